@@ -1,0 +1,60 @@
+"""The unconstrained CUTEst problems of `sif2jax`, and the rules by which a run is judged."""
+
+import functools
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+MAX_VARIABLES = 10_000
+GTOL = 1e-6
+BUDGET = 20_000  # gradient evaluations
+
+
+class Problem(NamedTuple):
+    name: str
+    fun: Callable
+    x0: jax.Array
+
+
+class Run(NamedTuple):
+    """The point that a solver returned, and what it spent."""
+
+    x: jax.Array
+    gradients: int
+    values: int = 0
+
+
+def _unconstrained_problems():
+    # Running the parent packages would build every constrained problem too, which takes minutes.
+    for parent in ("sif2jax", "sif2jax.cutest"):
+        if parent not in sys.modules:
+            sys.modules[parent] = importlib.util.module_from_spec(importlib.util.find_spec(parent))
+    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    return module.unconstrained_minimisation_problems
+
+
+def _objective(problem):
+    args = problem.args
+    return lambda x: problem.objective(x, args)
+
+
+@functools.cache
+def cutest() -> dict[str, Problem]:
+    """Every problem of at most `MAX_VARIABLES` variables, in JAX's current default precision."""
+    problems = {
+        p.name: Problem(p.name, _objective(p), jnp.asarray(p.y0, float))
+        for p in _unconstrained_problems()
+        if p.y0.size <= MAX_VARIABLES
+    }
+    return dict(sorted(problems.items()))
+
+
+def is_solved(problem: Problem, run: Run) -> bool:
+    """Whether a fresh gradient at the returned point is small, and the budget was kept."""
+    grad = jax.jit(jax.grad(problem.fun))(jnp.asarray(run.x))
+    return bool(jnp.max(jnp.abs(grad)) <= GTOL) and int(run.gradients) <= BUDGET

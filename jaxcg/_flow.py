@@ -1,0 +1,50 @@
+"""Control flow, kept apart so that unrolled differentiation can swap in its own."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Carry = TypeVar("Carry")
+Out = TypeVar("Out")
+
+
+class Flow:
+    """How the iteration loops and evaluates. This one is the fastest, and has no reverse mode."""
+
+    def iterations(
+        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """The outer loop."""
+        return lax.while_loop(goes_on, body, carry)
+
+    def loop(
+        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """A loop within a line search."""
+        return lax.while_loop(goes_on, body, carry)
+
+    def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
+        """Call a function of a few scalars, whose untaken branches may not be finite."""
+        return function(*args)
+
+    def trial(self, evaluate: Callable[[Array], Out], step: Array) -> Out:
+        """Evaluate at a step where the objective may not be finite."""
+        return evaluate(step)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_problem(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for any problem.
+
+    A loop on this condition does not copy its whole carry at each turn to hold back the problems
+    that have finished, so its body must leave those as they are.
+    """
+    return flag
+
+
+@in_any_problem.def_vmap
+def _over_the_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_problem(jnp.any(flag)), False

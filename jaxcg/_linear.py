@@ -1,0 +1,49 @@
+"""Linear CG, for the Hessian systems of implicit differentiation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg import _tree as tree
+from jaxcg._tree import Scalar, Tree, ratio
+
+Operator = Callable[[Tree], Tree]
+
+
+class _Carry(NamedTuple):
+    x: Tree
+    residual: Tree
+    direction: Tree
+    rz: Array
+    rr: Array
+    count: Array
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    return tree.pair(tree.conj(a), b)
+
+
+def conjugate_gradients(
+    matvec: Operator, b: Tree, precondition: Operator, rtol: Scalar, limit: Array | int
+) -> Tree:
+    """Solve `matvec(x) = b` from zero, until the residual is `rtol` times `b`."""
+    z, bb = precondition(b), dot(b, b)
+
+    def goes_on(c: _Carry) -> Array:
+        return (c.rr > rtol**2 * bb) & (c.count < limit)
+
+    def body(c: _Carry) -> _Carry:
+        image = matvec(c.direction)
+        step = ratio(c.rz, dot(c.direction, image))
+        residual = tree.move(c.residual, -step, image)
+        z = precondition(residual)
+        rz = dot(residual, z)
+        rr = jnp.where(step == 0, 0, rz if z is residual else dot(residual, residual))
+        direction = tree.move(z, ratio(rz, c.rz), c.direction)
+        return _Carry(tree.move(c.x, step, c.direction), residual, direction, rz, rr, c.count + 1)
+
+    return lax.while_loop(
+        goes_on, body, _Carry(tree.zeros_like(b), b, z, dot(b, z), bb, jnp.int32(0))
+    ).x

@@ -1,0 +1,108 @@
+"""Rules for when to forget the last direction and take `d = -g`.
+
+A rule is any function of `jaxcg.beta.Products` that returns a truth value.
+"""
+
+import enum
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._part import Conditions, Part, check_callable
+from jaxcg._products import Products, Rule
+from jaxcg._tree import Scalar
+
+__all__ = ["Adaptive", "AnyOf", "Asymmetric", "Every", "Never", "Powell", "Reason"]
+
+
+class Reason(enum.IntEnum):
+    """Why a direction was replaced by `-g`, as recorded in a history."""
+
+    NONE = 0
+    RULE = 1
+    UPHILL = 2
+    NON_FINITE = 3
+    FAILED_SEARCH = 4
+
+
+class Powell(Part):
+    """Restart when `|g·g₋| > ξ g·g`, that is, when Family (3.1) is violated."""
+
+    xi: Scalar = 0.2
+
+    def _conditions(self) -> Conditions:
+        yield self.xi >= 0, "xi >= 0"
+
+    def __call__(self, p: Products) -> Array:
+        return abs(p.cross) > self.xi * p.gg
+
+
+class Asymmetric(Part):
+    """Restart unless `-ξ g·g <= g·g₋ <= g·g`, Family (4.17)."""
+
+    xi: Scalar = 0.2
+
+    def _conditions(self) -> Conditions:
+        yield self.xi >= 0, "xi >= 0"
+
+    def __call__(self, p: Products) -> Array:
+        return (p.cross < -self.xi * p.gg) | (p.cross > p.gg)
+
+
+class Adaptive(Part):
+    """Powell's test, waived while the objective behaves as a quadratic. The default.
+
+    On an ill-conditioned quadratic, gradients lose their orthogonality through rounding alone,
+    and a restart throws away what CG has learnt of the spectrum.
+
+    Args:
+        xi: The ξ of Powell's test.
+        bend: The test is waived while no line since the last restart has departed from a
+            parabola by more than this.
+        cycles: Restart in any case after this many times n steps.
+    """
+
+    xi: Scalar = 0.2
+    bend: Scalar = 1e-3
+    cycles: Scalar = 6.0
+
+    def _conditions(self) -> Conditions:
+        yield (self.xi >= 0) & (self.bend >= 0), "xi >= 0 and bend >= 0"
+        yield self.cycles > 0, "cycles > 0"
+
+    def __call__(self, p: Products) -> Array:
+        powell = (abs(p.cross) > self.xi * p.gg) & (p.bend > self.bend)
+        return powell | (p.since_restart >= self.cycles * p.size)
+
+
+class Every(Part):
+    """Restart `n` steps after the last restart."""
+
+    n: Scalar
+
+    def _conditions(self) -> Conditions:
+        yield self.n >= 1, "n >= 1"
+
+    def __call__(self, p: Products) -> Array:
+        return p.since_restart >= self.n
+
+
+class Never(Part):
+    """No restart, beyond the safeguard against a direction that is uphill or not finite."""
+
+    def __call__(self, p: Products) -> Array:
+        return jnp.array(False)
+
+
+class AnyOf(Part):
+    """Restart when any of the given rules does."""
+
+    rules: tuple[Rule, ...]
+
+    def __init__(self, *rules: Rule) -> None:
+        check_callable("AnyOf", **{f"rule {i + 1}": rule for i, rule in enumerate(rules)})
+        object.__setattr__(self, "rules", rules)
+
+    def __call__(self, p: Products) -> Array:
+        return functools.reduce(jnp.logical_or, [rule(p) for rule in self.rules], jnp.array(False))
