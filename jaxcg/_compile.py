@@ -31,13 +31,13 @@ def is_traced(leaf: Any) -> bool:
     )
 
 
-def _is_opaque(node: Any) -> bool:
+def is_opaque(node: Any) -> bool:
     return type(node) is Opaque
 
 
 def _hold(leaf: Any) -> tuple[bool, type, Any]:
     """Functions are held weakly, so that a closure and its data are freed with the last use."""
-    opaque = _is_opaque(leaf)
+    opaque = is_opaque(leaf)
     content = leaf.content if opaque else leaf
     if isinstance(content, types.FunctionType | functools.partial):
         return opaque, weakref.ref, weakref.ref(content)
@@ -73,7 +73,7 @@ def _remember(key: tuple[Any, ...], program: Callable[..., Any]) -> None:
 
 def call_compiled(function: Callable[..., Out], *arguments: Any) -> Out:
     """`function(*arguments)`, compiled once for each set of shapes and of untraced leaves."""
-    leaves, structure = jax.tree.flatten(arguments, is_leaf=_is_opaque)
+    leaves, structure = jax.tree.flatten(arguments, is_leaf=is_opaque)
     slots = tuple(None if is_traced(leaf) else _hold(leaf) for leaf in leaves)
     key = function, structure, slots
     with _lock:

@@ -1,4 +1,4 @@
-"""Control flow, kept apart so that unrolled differentiation can swap in its own."""
+"""Control flow, kept apart so that `Unrolled` and the SciPy adapter can swap in their own."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -25,6 +25,10 @@ class Flow:
     ) -> Carry:
         """A loop within a line search."""
         return lax.while_loop(goes_on, body, carry)
+
+    def call(self, function: Callable[..., Out], *args: Any) -> Out:
+        """Do the arithmetic between two evaluations of the objective."""
+        return function(*args)
 
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
         """Call a function of a few scalars, whose untaken branches may not be finite."""

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,20 +9,27 @@ from jaxcg import _direction, _record
 from jaxcg import _tree as tree
 from jaxcg._direction import Heading, Move
 from jaxcg._flow import Flow
-from jaxcg._objective import Traced
+from jaxcg._objective import Objective
 from jaxcg._part import valid
-from jaxcg._state import Course, Record, State
+from jaxcg._state import Course, State
 from jaxcg._status import Status, first_of
 from jaxcg._tree import Tree, ratio
 from jaxcg.linesearch._drive import Outcome, drive
 from jaxcg.linesearch._line import Line, Trial
-from jaxcg.precondition import LimitedMemory
 
 if TYPE_CHECKING:
     from jaxcg._method import Method
 
 UNLIMITED = 2**31 - 1
 RANGE = 0.9  # the longest step is the largest float to this power
+
+
+class Searched(NamedTuple):
+    """A finished search. `found` is the value, gradient and aux of its last trial."""
+
+    line: Line
+    outcome: Outcome
+    found: tuple[Array, Tree, Any]
 
 
 class Report(NamedTuple):
@@ -35,18 +41,18 @@ class Report(NamedTuple):
     gd: Array
 
 
-def _epsilon(state: State) -> float:
+def epsilon(x: Tree, value: Array) -> float:
     """The rounding unit of the value. Half-precision leaves are taken to be widened before use."""
-    leaves = min(tree.epsilon(state.x), float(jnp.finfo(jnp.float32).eps))
-    return max(tree.epsilon(state.value), leaves)
+    return max(tree.epsilon(value), min(tree.epsilon(x), float(jnp.finfo(jnp.float32).eps)))
 
 
-def begin(method: "Method", x: Tree, value: Array, grad: Tree, aux: Any, flow: Flow) -> State:
-    """The state at `x`, after one evaluation."""
-    level = value.astype(tree.scalar_dtype(x))
-    _, direction, course, pairs = _direction.set_out(
-        method, x, level, grad, _direction.no_pairs(method, x), flow
-    )
+def _heading(state: State) -> Heading:
+    return Heading(state.grad, state.direction, state.course, state.pairs)
+
+
+def _begin(method: "Method", x: Tree, value: Array, grad: Tree, aux: Any, flow: Flow) -> State:
+    level, pairs = value.astype(tree.scalar_dtype(x)), _direction.no_pairs(method, x)
+    _, direction, course, _ = _direction.set_out(method, x, level, grad, pairs, flow)
     finite = jnp.isfinite(level) & jnp.isfinite(course.gg) & tree.all_finite(x)
     status = first_of(
         (~valid(method), Status.INVALID_PARAMETERS),
@@ -59,9 +65,10 @@ def begin(method: "Method", x: Tree, value: Array, grad: Tree, aux: Any, flow: F
     )
 
 
-def initial(method: "Method", objective: Traced, x: Tree, flow: Flow) -> State:
-    (value, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
-    return begin(method, x, value, grad, aux, flow)
+def initial(method: "Method", objective: Objective, x: Tree, flow: Flow) -> State:
+    """The state at `x`, after one evaluation."""
+    (value, aux), grad = objective.with_grad(x)
+    return flow.call(_begin, method, x, value, grad, aux, flow)
 
 
 def _line(course: Course, value: Array, rounding: Array, slack: Array, trusted: Array) -> Line:
@@ -81,6 +88,19 @@ def _line(course: Course, value: Array, rounding: Array, slack: Array, trusted: 
     )
 
 
+def _aim(state: State, max_evaluations: Array | int, flow: Flow) -> tuple[Line, Array]:
+    """The line to search, and the evaluations that it may take: none if the run has ended."""
+    value, eps = state.value.astype(tree.scalar_dtype(state.x)), epsilon(state.x, state.value)
+    trusted = jnp.array(False) if state.pairs is None else jnp.any(state.pairs.rho > 0)
+    rounding, slack = (
+        _record.rounding(state.record, value, eps),
+        _record.slack(state.record, value, eps),
+    )
+    left = max_evaluations - state.gradient_evaluations - state.value_evaluations
+    line = flow.scalars(_line, state.course, value, rounding, slack, trusted)
+    return line, jnp.where(state.status == Status.RUNNING, left, 0)
+
+
 def _move(line: Line, trial: Trial, moved: Array, failed: Array) -> Move:
     """The trapezoid rule is exact on a parabola, so its error measures how the line bends."""
     predicted = trial.step * (line.slope + trial.slope) / 2
@@ -92,93 +112,108 @@ def _move(line: Line, trial: Trial, moved: Array, failed: Array) -> Move:
     )
 
 
-def search(
-    method: "Method", objective: Traced, state: State, budget: Array, flow: Flow
-) -> tuple[Outcome, Move]:
-    """Search along `state.direction`. The outcome's extras are the value, gradient and aux."""
-    dtype, eps = tree.scalar_dtype(state.x), _epsilon(state)
-    value, heading = (
-        state.value.astype(dtype),
-        Heading(state.grad, state.direction, state.course, state.pairs),
-    )
-    trusted = jnp.array(False)
-    if isinstance(method.preconditioner, LimitedMemory):
-        trusted = jnp.any(state.pairs.rho > 0)
-    rounding, slack = (
-        _record.rounding(state.record, value, eps),
-        _record.slack(state.record, value, eps),
-    )
-    line = flow.scalars(_line, state.course, value, rounding, slack, trusted)
-    # Otherwise `line.limit` keeps the point finite, and a pass over it is saved.
-    may_overflow = method.preconditioner is not None or tree.epsilon(state.x) > jnp.finfo(dtype).eps
+def _point(x: Tree, direction: Tree, step: Array, unit: Array) -> Tree:
+    return tree.move(x, step * unit, direction)
 
-    def point(step: Array) -> Tree:
-        return tree.move(state.x, step * line.unit, state.direction)
+
+def _trial(
+    method: "Method",
+    state: State,
+    line: Line,
+    step: Array,
+    x: Tree,
+    value: Array,
+    grad: Tree,
+    flow: Flow,
+) -> Trial:
+    slope = tree.pair(grad, state.direction, line.unit)
+    # Otherwise `line.limit` keeps the point finite, which saves a pass over it.
+    if method.preconditioner is not None or tree.epsilon(x) > jnp.finfo(slope.dtype).eps:
+        slope = jnp.where(tree.all_finite(x), slope, jnp.inf)
+    trial = Trial(step, value.astype(slope.dtype), slope)
+    if not getattr(method.line_search, "looks_ahead", False):
+        return trial
+    move = _move(line, trial, jnp.array(True), jnp.array(False))
+    return trial._replace(
+        descent=_direction.descent_after(
+            method, _heading(state), move, grad, state.iterations + 1, flow
+        )
+    )
+
+
+def search(
+    method: "Method", objective: Objective, state: State, max_evaluations: Array | int, flow: Flow
+) -> Searched:
+    """Search along `state.direction`."""
+    line, budget = flow.call(_aim, state, max_evaluations, flow)
 
     def value_at(step: Array) -> Array:
-        return objective(point(step))[0].astype(dtype)
+        x = flow.call(_point, state.x, state.direction, step, line.unit)
+        return objective(x)[0].astype(line.value.dtype)
 
     def evaluate(step: Array) -> tuple[Trial, Any]:
-        x = point(step)
-        (value, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
-        slope = tree.pair(grad, state.direction, line.unit)
-        if may_overflow:
-            slope = jnp.where(tree.all_finite(x), slope, jnp.inf)
-        trial = Trial(step, value.astype(dtype), slope)
-        if getattr(method.line_search, "looks_ahead", False):
-            move = _move(line, trial, jnp.array(True), jnp.array(False))
-            descent = _direction.descent_after(
-                method, heading, move, grad, state.iterations + 1, flow
-            )
-            trial = trial._replace(descent=descent)
-        return trial, (value, grad, aux)
+        x = flow.call(_point, state.x, state.direction, step, line.unit)
+        (value, aux), grad = objective.with_grad(x)
+        return flow.call(_trial, method, state, line, step, x, value, grad, flow), (
+            value,
+            grad,
+            aux,
+        )
 
     here = state.value, state.grad, state.aux
-    outcome = drive(method.line_search, line, value_at, evaluate, here, budget, flow)
-    outcome = outcome._replace(extras=tree.where(outcome.moved, outcome.extras, here))
-    return outcome, flow.scalars(_move, line, outcome.trial, outcome.moved, ~outcome.accepted)
+    return Searched(line, *drive(method.line_search, line, value_at, evaluate, here, budget, flow))
 
 
-def arrive(state: State, outcome: Outcome, step: Array, norm: Array) -> State:
+def arrive(state: State, searched: Searched, flow: Flow) -> tuple[State, Move]:
     """The state at the end of a search, with its direction not yet turned."""
-    value, grad, aux = outcome.extras
-    iterations = state.iterations + outcome.moved.astype(jnp.int32)
-    record: Record = _record.update(
-        state.record,
-        value.astype(norm.dtype),
-        norm,
-        ~outcome.accepted,
-        outcome.jitter,
-        _epsilon(state),
+    line, outcome, found = searched
+    move = flow.scalars(_move, line, outcome.trial, outcome.moved, ~outcome.accepted)
+    there = tree.move(state.x, move.step, state.direction), *found
+    x, value, grad, aux = tree.where(
+        outcome.moved, there, (state.x, state.value, state.grad, state.aux)
+    )
+    norm, iterations = tree.max_abs(grad), state.iterations + outcome.moved.astype(jnp.int32)
+    record = _record.update(
+        state.record, value.astype(norm.dtype), norm, move.failed, outcome.jitter, epsilon(x, value)
     )
     status = first_of(
+        (state.status != Status.RUNNING, state.status),
         (outcome.unbounded, Status.UNBOUNDED),
         (norm == 0, Status.CONVERGED),
         (outcome.exhausted, Status.MAX_EVALUATIONS),
         (_record.stalled(record, outcome.moved, iterations), Status.NO_PROGRESS),
     )
-    return state._replace(
-        x=tree.where(outcome.moved, tree.move(state.x, step, state.direction), state.x),
-        value=value,
-        grad=grad,
-        aux=aux,
-        status=jnp.where(state.status == Status.RUNNING, status, state.status),
-        iterations=iterations,
-        gradient_evaluations=state.gradient_evaluations + outcome.gradients,
-        value_evaluations=state.value_evaluations + outcome.values,
-        record=record,
+    counts = (
+        state.gradient_evaluations + outcome.gradients,
+        state.value_evaluations + outcome.values,
     )
+    course = state.course._replace(grad_norm=norm)
+    return State(
+        x,
+        value,
+        grad,
+        aux,
+        state.direction,
+        status,
+        iterations,
+        *counts,
+        course,
+        record,
+        state.pairs,
+    ), move
+
+
+def _finish(method: "Method", old: State, searched: Searched, flow: Flow) -> tuple[State, Report]:
+    state, move = arrive(old, searched, flow)
+    new, p = _direction.turn(method, _heading(old), move, state.grad, old.iterations + 1, flow)
+    state = state._replace(direction=new.direction, course=new.course, pairs=new.pairs)
+    return state, Report(move.step, searched.outcome.accepted, p.cross, p.gd)
 
 
 def iterate(
-    method: "Method", objective: Traced, state: State, max_evaluations: Array | int, flow: Flow
+    method: "Method", objective: Objective, state: State, max_evaluations: Array | int, flow: Flow
 ) -> tuple[State, Report]:
     """One whole iteration. A state that has ended spends nothing and keeps its point."""
-    spent = state.gradient_evaluations + state.value_evaluations
-    budget = jnp.where(state.status == Status.RUNNING, max_evaluations - spent, 0)
-    outcome, move = search(method, objective, state, budget, flow)
-    old = Heading(state.grad, state.direction, state.course, state.pairs)
-    new, p = _direction.turn(method, old, move, outcome.extras[1], state.iterations + 1, flow)
-    state = arrive(state, outcome, move.step, new.course.grad_norm)
-    state = state._replace(direction=new.direction, course=new.course, pairs=new.pairs)
-    return state, Report(move.step, outcome.accepted, p.cross, p.gd)
+    return flow.call(
+        _finish, method, state, search(method, objective, state, max_evaluations, flow), flow
+    )

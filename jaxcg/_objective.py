@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +96,14 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
+class Objective(Protocol):
+    def __call__(self, x: Tree) -> tuple[Array, Any]:
+        """The value and the auxiliary output."""
+
+    def with_grad(self, x: Tree) -> tuple[tuple[Array, Any], Tree]:
+        """Those, and the gradient."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -106,6 +114,9 @@ class Traced:
 
     def __call__(self, x: Tree) -> Any:
         return self.run(self.constants, x)
+
+    def with_grad(self, x: Tree) -> Any:
+        return jax.value_and_grad(self, has_aux=True)(x)
 
 
 def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:

@@ -1,8 +1,7 @@
 """The loop over iterations, with its stopping rules."""
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,49 +10,33 @@ from jaxcg import _history, _iteration
 from jaxcg._convergence import default_tolerance, settle
 from jaxcg._flow import Flow, in_any_problem
 from jaxcg._history import History
-from jaxcg._method import Method
 from jaxcg._objective import Traced
-from jaxcg._part import Conditions
+from jaxcg._options import Options, Stopping
 from jaxcg._progress import Bar
 from jaxcg._state import State
 from jaxcg._status import Status, first_of
-from jaxcg._tree import Scalar, Tree
-
-
-class Stopping(NamedTuple):
-    """The user's tolerances and limits, any of which may be traced."""
-
-    gtol: Scalar | None
-    rtol: Scalar
-    max_iterations: Any
-    max_evaluations: Any
-
-    def conditions(self) -> Conditions:
-        if self.gtol is not None:
-            yield self.gtol >= 0, "gtol >= 0"
-        yield (self.rtol >= 0) & (self.rtol < math.inf), "a finite rtol >= 0"
-        yield self.max_iterations >= 0, "max_iterations >= 0"
-        yield self.max_evaluations >= 1, "max_evaluations >= 1"
-
-    def tolerance(self, state: State) -> Array:
-        first = state.record.first_norm
-        gtol = (
-            default_tolerance(state) if self.gtol is None else jnp.asarray(self.gtol, first.dtype)
-        )
-        return jnp.maximum(gtol, jnp.asarray(self.rtol, first.dtype) * first)
+from jaxcg._tree import Tree
 
 
 def _judge(state: State, stopping: Stopping, stopped: Array | bool) -> State:
     """A point that meets the test has converged, whichever limit it reached at the same time."""
-    status = state.status
-    final = (
+    status, first = state.status, state.record.first_norm
+    gtol = (
+        default_tolerance(state)
+        if stopping.gtol is None
+        else jnp.asarray(stopping.gtol, first.dtype)
+    )
+    met = state.course.grad_norm <= jnp.maximum(
+        gtol, jnp.asarray(stopping.rtol, first.dtype) * first
+    )
+    void = (
         (status == Status.INVALID_PARAMETERS)
         | (status == Status.NON_FINITE)
         | (status == Status.UNBOUNDED)
     )
     return state._replace(
         status=first_of(
-            (~final & (state.course.grad_norm <= stopping.tolerance(state)), Status.CONVERGED),
+            (met & ~void, Status.CONVERGED),
             (status != Status.RUNNING, status),
             (stopped, Status.STOPPED),
             (state.iterations >= stopping.max_iterations, Status.MAX_ITERATIONS),
@@ -70,24 +53,16 @@ def _asks_to_stop(callback: Callable[[State], Any] | None, state: State) -> Arra
     return False if answer is None else jnp.asarray(answer, bool)
 
 
-def run(
-    method: Method,
-    objective: Traced,
-    x: Tree,
-    stopping: Stopping,
-    rows: int | None,
-    callback: Callable[[State], Any] | None,
-    progress: bool,
-    flow: Flow,
-) -> tuple[State, History | None]:
-    """Iterate from `x` until the run ends, with a history of `rows` iterations if that is given."""
+def run(objective: Traced, x: Tree, options: Options, flow: Flow) -> tuple[State, History | None]:
+    """Iterate from `x` until the run ends."""
+    method, stopping = options.method, options.stopping
     state = _iteration.initial(method, objective, x, flow)
     valid = jnp.all(jnp.array([holds for holds, _ in stopping.conditions()]))
     state = state._replace(
         status=first_of((valid, state.status), otherwise=Status.INVALID_PARAMETERS)
     )
     state = _judge(state, stopping, False)
-    bar = Bar("it") if progress else None
+    bar = Bar("it") if options.progress else None
 
     def goes_on(carry: tuple[State, History | None]) -> Array:
         return in_any_problem(carry[0].status == Status.RUNNING)
@@ -97,7 +72,7 @@ def run(
         state, report = _iteration.iterate(method, objective, old, stopping.max_evaluations, flow)
         if history is not None:
             history = _history.write(history, old, state, report, old.status == Status.RUNNING)
-        state = _judge(state, stopping, _asks_to_stop(callback, state))
+        state = _judge(state, stopping, _asks_to_stop(options.callback, state))
         if bar is not None:
             bar.show(
                 state.iterations,
@@ -107,7 +82,7 @@ def run(
             )
         return state, history
 
-    history = None if rows is None else _history.begin(state, rows)
+    history = None if options.rows is None else _history.begin(state, options.rows)
     state, history = flow.iterations(goes_on, iteration, (state, history))
     if stopping.gtol is None:
         state = settle(objective, state, stopping.max_evaluations)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxcg import _tree as tree
 from jaxcg._flow import Carry, Flow, Out, in_any_problem
@@ -58,28 +59,22 @@ def _by_forward_mode_jvp(primals: tuple[Traced], tangents: tuple[Traced]) -> Any
     So the Jacobian is built forwards, and only the product with it is transposed.
     """
     (function,), (tangent,) = primals, tangents
-    inputs = {i: c for i, c in enumerate(function.constants) if _is_float(c)}
+    floats = [i for i, constant in enumerate(function.constants) if _is_float(constant)]
+    outputs = _by_forward_mode(function)
+    packed, unpack = ravel_pytree({i: function.constants[i] for i in floats})
+    only_floats = functools.partial(jax.tree.map, lambda leaf: leaf if _is_float(leaf) else None)
 
-    def of_floats(inputs: dict[int, Array]) -> list[Array]:
-        outputs = function.run([inputs.get(i, c) for i, c in enumerate(function.constants)], None)
-        return [leaf for leaf in jax.tree.leaves(outputs) if _is_float(leaf)]
+    def of_packed(packed: Array) -> Array:
+        given = unpack(packed)
+        constants = [given.get(i, constant) for i, constant in enumerate(function.constants)]
+        return ravel_pytree(only_floats(function.run(constants, None)))[0]
 
-    def push(blocks: dict[int, Array], output: Array) -> Array:
-        terms = [
-            jnp.tensordot(
-                jnp.where(jnp.isfinite(block), block, 0),
-                tangent.constants[i].astype(block.dtype),
-                jnp.ndim(inputs[i]),
-            )
-            for i, block in blocks.items()
-        ]
-        return sum(terms, jnp.zeros_like(output))
-
-    outputs, rows = _by_forward_mode(function), iter(jax.jacfwd(of_floats)(inputs))
+    jacobian = jax.jacfwd(of_packed)(packed)
+    along = ravel_pytree([tangent.constants[i] for i in floats])[0].astype(jacobian.dtype)
+    pushed = jnp.sum(jnp.where(jnp.isfinite(jacobian), jacobian, 0) * along[None], axis=1)
+    moved = iter(jax.tree.leaves(ravel_pytree(only_floats(outputs))[1](pushed)))
     zero = jax.custom_derivatives.zero_from_primal
-    return outputs, jax.tree.map(
-        lambda out: push(next(rows), out) if _is_float(out) else zero(out), outputs
-    )
+    return outputs, jax.tree.map(lambda out: next(moved) if _is_float(out) else zero(out), outputs)
 
 
 class UnrolledFlow(Flow):

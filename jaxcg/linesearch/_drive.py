@@ -11,17 +11,17 @@ from jaxcg import _tree as tree
 from jaxcg._flow import Flow
 from jaxcg.linesearch._line import Line, LineSearch, Search, Trial
 
-HARD_LIMIT = 250  # evaluations of each kind in one search, should a user's search never give up
+HARD_LIMIT = 250  # calls of each kind in one search, should a user's search never give up
+BOTTOM = 1 / 16  # of the most negative float: a value below it shows an unbounded objective
 
 
 class Outcome(NamedTuple):
-    """How a search ended. If it `moved`, then `trial` and `extras` are those of the new point.
+    """How a search ended. If it `moved`, then `trial` is at the new point.
 
     `jitter` is by how much the last trial that was too high exceeded `φ(0)`.
     """
 
     trial: Trial
-    extras: Any
     moved: Array
     accepted: Array
     unbounded: Array
@@ -31,12 +31,18 @@ class Outcome(NamedTuple):
     values: Array
 
 
-class _Progress(NamedTuple):
+class _Probing(NamedTuple):
+    search: Search
+    values: Array
+    goes_on: Array
+
+
+class _Trying(NamedTuple):
     search: Search
     outcome: Outcome
     best: Trial
     returning: Array
-    done: Array
+    goes_on: Array
 
 
 def _uniform(search: Search, line: Line) -> Search:
@@ -47,35 +53,61 @@ def _uniform(search: Search, line: Line) -> Search:
     return Search(step, accepted, failed, jnp.asarray(search.probing), search.notes)
 
 
-def _probe(
-    method: Any,
-    line: Line,
-    search: Search,
-    value_at: Callable[[Array], Array],
-    allowed: Array,
-    flow: Flow,
-) -> tuple[Search, Array]:
-    def goes_on(carry: tuple[Search, Array]) -> Array:
-        search, spent = carry
-        return (spent < jnp.minimum(allowed, HARD_LIMIT)) & search.probing & ~search.failed
-
-    def body(carry: tuple[Search, Array]) -> tuple[Search, Array]:
-        search, spent = carry
-        value = flow.trial(value_at, search.step.ravel()[0])
-        search = flow.scalars(
-            lambda m, *given: _uniform(m.probe(*given), line), method, line, search, value
-        )
-        return search, spent + 1
-
-    return flow.loop(goes_on, body, (search, jnp.int32(0)))
+def _probing(search: Search, values: Array, budget: Array) -> _Probing:
+    affordable = values < jnp.minimum(budget - search.step.size, HARD_LIMIT)
+    return _Probing(search, values, affordable & search.probing & ~search.failed)
 
 
-def _pick(trials: Trial, extras: Any, accepted: Array) -> tuple[Trial, Any]:
-    """Of several trials, the flattest accepted one, or else the lowest."""
-    flatness = jnp.where(accepted, abs(trials.slope), jnp.inf)
-    lowness = jnp.where(trials.finite, trials.value, jnp.inf)
-    index = jnp.argmin(jnp.where(jnp.any(accepted), flatness, lowness))
-    return jax.tree.map(lambda leaf: leaf[index], (trials, extras))
+def _start(method: LineSearch, line: Line, budget: Array) -> _Probing:
+    return _probing(_uniform(method.start(line), line), jnp.int32(0), budget)
+
+
+def _after_probe(method: Any, line: Line, budget: Array, now: _Probing, value: Array) -> _Probing:
+    return _probing(_uniform(method.probe(line, now.search, value), line), now.values + 1, budget)
+
+
+def _before_trials(line: Line, budget: Array, probed: _Probing) -> _Trying:
+    origin, no = Trial(jnp.zeros_like(line.value), line.value, line.slope), jnp.array(False)
+    exhausted = budget - probed.values < probed.search.step.size
+    outcome = Outcome(origin, no, no, no, exhausted, origin.step, jnp.int32(0), probed.values)
+    return _Trying(probed.search, outcome, origin, no, ~exhausted & ~probed.search.failed)
+
+
+def _after_trial(
+    method: LineSearch, line: Line, budget: Array, now: _Trying, trial: Trial
+) -> tuple[_Trying, Any]:
+    """The next state and, of several trials, which one counts."""
+    search, old, width = (
+        _uniform(method.update(line, now.search, trial), line),
+        now.outcome,
+        trial.step.size,
+    )
+    still_falls = (trial.step >= line.limit) & (trial.slope < 0) & (trial.value < line.value)
+    unbounded = old.unbounded | jnp.any(
+        still_falls | (trial.value < BOTTOM * jnp.finfo(line.value.dtype).min)
+    )
+    trial, index = trial._replace(descent=None), None
+    if trial.step.ndim:  # the flattest that is accepted, or else the lowest
+        flatness = jnp.where(search.accepted, abs(trial.slope), jnp.inf)
+        lowness = jnp.where(trial.finite, trial.value, jnp.inf)
+        index = jnp.argmin(jnp.where(jnp.any(search.accepted), flatness, lowness))
+        trial = jax.tree.map(lambda entries: entries[index], trial)
+    accepted = jnp.any(search.accepted) & trial.finite & ~now.returning
+    best = tree.where(trial.finite & (trial.value < now.best.value), trial, now.best)
+    rise = trial.value - line.value
+    jitter = jnp.where(trial.finite & (rise > line.slack), rise, old.jitter)
+
+    gradients, found = old.gradients + width, best.step > 0
+    at_best = found & trial.finite & (trial.step == best.step)
+    left = budget - old.values - gradients
+    exhausted = old.exhausted | (~accepted & (left < jnp.where(found, 2 * width, width)))
+    stop = search.failed | exhausted | unbounded | (gradients >= HARD_LIMIT * width)
+    done = accepted | now.returning | (stop & (at_best | ~found))
+    search = search._replace(step=jnp.where(stop, best.step, search.step))
+    outcome = Outcome(
+        trial, accepted | at_best, accepted, unbounded, exhausted, jitter, gradients, old.values
+    )
+    return _Trying(search, outcome, best, stop, ~done), index
 
 
 def drive(
@@ -86,60 +118,30 @@ def drive(
     extras: Any,
     budget: Array,
     flow: Flow,
-) -> Outcome:
-    """Search `line` with at most `budget` evaluations.
+) -> tuple[Outcome, Any]:
+    """Search `line` with at most `budget` evaluations, and give the `extras` of the last trial.
 
-    Only the `extras` of the last trial are kept, since they hold a gradient. So a search that
-    fails spends one more evaluation on returning to its best point, and the budget allows for it.
+    Only those of the last are kept, since they hold a gradient. So a search that fails spends one
+    more evaluation on returning to its best point, and the budget allows for that.
     """
-    search = flow.scalars(lambda m, line: _uniform(m.start(line), line), method, line)
-    width, values = search.step.size, jnp.int32(0)
-    if hasattr(method, "probe"):
-        search, values = _probe(method, line, search, value_at, budget - width, flow)
-    batched = search.step.ndim > 0
-    bottom = jnp.finfo(line.value.dtype).min / 16
+
+    def probe(now: _Probing) -> _Probing:
+        step = now.search.step
+        value = flow.trial(value_at, step[0] if step.ndim else step)
+        return flow.scalars(_after_probe, method, line, budget, now, value)
 
     def attempt(step: Array) -> tuple[Trial, Any]:
         return flow.trial(evaluate, step)
 
-    def body(progress: _Progress) -> _Progress:
-        search, outcome, best, returning, _ = progress
-        step = jnp.where(returning, best.step, search.step)
-        trial, extras = jax.vmap(attempt)(step) if batched else attempt(step)
-        search = flow.scalars(
-            lambda m, *given: _uniform(m.update(*given), line), method, line, search, trial
-        )
-        still_falls = (trial.step >= line.limit) & (trial.slope < 0) & (trial.value < line.value)
-        unbounded = outcome.unbounded | jnp.any(still_falls | (trial.value < bottom))
-        if batched:
-            trial, extras = _pick(trial, extras, jnp.asarray(search.accepted))
-        trial = trial._replace(descent=None)
-        accepted = jnp.any(search.accepted) & trial.finite & ~returning
-        best = tree.where(trial.finite & (trial.value < best.value), trial, best)
+    def try_next(carry: tuple[_Trying, Any]) -> tuple[_Trying, Any]:
+        step = carry[0].search.step
+        trial, extras = jax.vmap(attempt)(step) if step.ndim else attempt(step)
+        now, index = flow.scalars(_after_trial, method, line, budget, carry[0], trial)
+        return now, extras if index is None else jax.tree.map(lambda leaf: leaf[index], extras)
 
-        gradients, found = outcome.gradients + width, best.step > 0
-        at_best = found & trial.finite & (trial.step == best.step)
-        needed = jnp.where(found, 2 * width, width)
-        exhausted = outcome.exhausted | (~accepted & (budget - values - gradients < needed))
-        stop = search.failed | exhausted | unbounded | (gradients >= HARD_LIMIT * width)
-        done = accepted | returning | (stop & (at_best | ~found))
-        rise = trial.value - line.value
-        jitter = jnp.where(trial.finite & (rise > line.slack), rise, outcome.jitter)
-        outcome = Outcome(
-            trial,
-            extras,
-            accepted | at_best,
-            accepted,
-            unbounded,
-            exhausted,
-            jitter,
-            gradients,
-            values,
-        )
-        return _Progress(search, outcome, best, stop, done)
-
-    origin, no = Trial(jnp.zeros_like(line.value), line.value, line.slope), jnp.array(False)
-    exhausted = budget - values < width
-    outcome = Outcome(origin, extras, no, no, no, exhausted, origin.step, jnp.int32(0), values)
-    start = _Progress(search, outcome, origin, no, exhausted | search.failed)
-    return flow.loop(lambda progress: ~progress.done, body, start).outcome
+    probed = flow.scalars(_start, method, line, budget)
+    if hasattr(method, "probe"):
+        probed = flow.loop(lambda now: now.goes_on, probe, probed)
+    start = flow.call(_before_trials, line, budget, probed)
+    tried, extras = flow.loop(lambda carry: carry[0].goes_on, try_next, (start, extras))
+    return tried.outcome, extras

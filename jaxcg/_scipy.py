@@ -1,0 +1,239 @@
+"""A `method` for `scipy.optimize.minimize`.
+
+The loops run in Python and call the objective directly, so it may be any code at all, and its
+exceptions reach the caller. The arithmetic between its calls is the compiled iteration.
+"""
+
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg import _iteration
+from jaxcg._compile import call_compiled
+from jaxcg._flow import Carry, Flow, Out
+from jaxcg._method import Method, check_method, in_dtype
+from jaxcg._state import State
+from jaxcg._status import MESSAGES, Status
+
+# SciPy's own numbers, which programs written for its CG compare with.
+_CODES = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
+_OTHER_FAILURE = 2
+_DIFFERENCE_STEP = np.finfo(float).eps ** (1 / 3)  # balances the errors of a central difference
+
+
+@dataclasses.dataclass(frozen=True)
+class _HostFlow(Flow):
+    def loop(
+        self, goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        while goes_on(carry):
+            carry = body(carry)
+        return carry
+
+    def call(self, function: Callable[..., Out], *args: Any) -> Out:
+        return call_compiled(function, *args)
+
+    scalars = call
+
+
+class _HostObjective:
+    """Counts its calls. With no `jac`, uses autodiff on JAX code and differences on any other."""
+
+    def __init__(
+        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], eps: Any, relative: Any
+    ) -> None:
+        self._fun, self._jac, self._args = fun, jac, args
+        self._eps, self._relative = eps, _DIFFERENCE_STEP if relative is None else relative
+        self._autodiff: Callable[..., Any] | None = None
+        self.calls = self.gradients = 0
+
+    def _call(self, x: np.ndarray) -> Any:
+        self.calls += 1
+        return self._fun(np.array(x), *self._args)
+
+    @staticmethod
+    def _number(value: Any) -> np.ndarray:
+        if np.size(value) != 1:
+            raise ValueError(f"The objective must return a scalar, not shape {np.shape(value)}.")
+        return np.asarray(value, float).reshape(())
+
+    def _differences(self, x: np.ndarray) -> np.ndarray:
+        steps = self._relative * np.maximum(abs(x), 1) if self._eps is None else self._eps
+        grad = np.empty_like(x)
+        for i, step in enumerate(np.broadcast_to(steps, x.shape)):
+            above, below = x.copy(), x.copy()
+            above[i], below[i] = x[i] + step, x[i] - step
+            grad[i] = (self(above)[0] - self(below)[0]) / (above[i] - below[i])
+        return grad
+
+    def _try_autodiff(self, x: np.ndarray) -> None:
+        autodiff = jax.value_and_grad(lambda x: self._fun(x, *self._args).reshape(()))
+        try:
+            compiled = jax.jit(autodiff).lower(x).compile()
+        except TypeError:  # JAX gave the value, but some step on the way to it cannot be traced
+            return
+        self._autodiff = compiled
+
+    def __call__(self, x: Any) -> tuple[Any, None]:
+        return self._number(self._call(x)), None
+
+    def with_grad(self, x: Any) -> tuple[tuple[Any, None], Any]:
+        x, self.gradients = np.array(x), self.gradients + 1
+        if self._autodiff is not None:
+            (value, grad), self.calls = self._autodiff(x), self.calls + 1
+            return (self._number(value), None), np.asarray(grad, float)
+        value = self._call(x)
+        if self._jac is not None:
+            grad = self._jac(x, *self._args)
+        else:
+            if self.gradients == 1 and isinstance(value, jax.Array):
+                self._try_autodiff(x)
+            grad = self._differences(x) if self._autodiff is None else self._autodiff(x)[1]
+        if np.size(grad) != x.size:
+            raise ValueError(f"jac must return shape {x.shape}, not {np.shape(grad)}.")
+        return (self._number(value), None), np.array(grad, float).reshape(x.shape)
+
+
+def _refuse_or_warn(
+    bounds: Any, constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]
+) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    if bounds is not None:
+        raise ValueError("jaxcg.scipy_method cannot handle bounds: use method='L-BFGS-B'.")
+    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+        raise ValueError("jaxcg.scipy_method cannot handle constraints: use method='SLSQP'.")
+    if hess is not None or hessp is not None:
+        warnings.warn("jaxcg.scipy_method does not use hess or hessp.", RuntimeWarning, 4)
+    if unknown:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
+
+
+def _with_constants(method: Method, **constants: float | None) -> Method:
+    check_method(method)
+    if getattr(method.line_search, "trials", 1) > 1:
+        raise ValueError(
+            "jaxcg.scipy_method calls the objective at one point at a time: use trials=1."
+        )
+    if given := {name: c for name, c in constants.items() if c is not None}:
+        method = dataclasses.replace(
+            method, line_search=dataclasses.replace(method.line_search, **given)
+        )  # type: ignore[type-var]
+    return in_dtype(method, np.dtype(float))
+
+
+def _stops(callback: Callable[..., Any] | None, state: State) -> bool:
+    """Both of SciPy's forms of callback, either of which stops the run by `StopIteration`."""
+    from scipy.optimize import OptimizeResult
+
+    if callback is None:
+        return False
+    try:
+        by_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # a built-in with no signature
+        by_result = False
+    try:
+        if by_result:
+            callback(
+                intermediate_result=OptimizeResult(x=np.array(state.x), fun=float(state.value))
+            )
+        else:
+            callback(np.array(state.x))
+    except StopIteration:
+        return True
+    return False
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    norm: float = math.inf,
+    maxiter: int | None = None,
+    disp: bool = False,
+    return_all: bool = False,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
+    c1: float | None = None,
+    c2: float | None = None,
+    workers: Any = None,
+    method: Method = Method(),
+    **unknown: Any,
+) -> Any:
+    """Pass as `scipy.optimize.minimize(fun, x0, jac=..., method=jaxcg.scipy_method)`.
+
+    It runs in double precision, on NumPy and JAX objectives alike. The options are those of SciPy's
+    CG, with the same defaults for `gtol`, `norm` and `maxiter`, and one more: `method`, a
+    `jaxcg.Method`. With no `jac`, a JAX objective is differentiated, and any other gets central
+    differences, one after another whatever `workers` is.
+
+    Returns:
+        An `OptimizeResult`, whose `status` has SciPy's numbers and `jaxcg_status` is a `Status`.
+    """
+    from scipy.optimize import OptimizeResult
+
+    _refuse_or_warn(bounds, constraints, hess, hessp, unknown)
+    if np.iscomplexobj(x0):
+        raise TypeError("jaxcg.scipy_method needs a real x0; jaxcg.minimize takes complex ones.")
+    x, flow = np.array(x0, float).ravel(), _HostFlow()
+    gtol = next(t for t in (gtol, tol, 1e-5) if t is not None)
+    if not gtol >= 0:
+        raise ValueError(f"gtol must be zero or more, not {gtol}.")
+    maxiter = 200 * x.size if maxiter is None else maxiter
+    objective, visited, stopped = (
+        _HostObjective(fun, jac, args, eps, finite_diff_rel_step),
+        [x],
+        False,
+    )
+
+    with jax.enable_x64(True):
+        method = _with_constants(method, c1=c1, c2=c2)
+        state = _iteration.initial(method, objective, x, flow)
+        while True:
+            status, iterations = Status(int(state.status)), int(state.iterations)
+            sound = status in (Status.RUNNING, Status.NO_PROGRESS)
+            if sound and np.linalg.norm(np.asarray(state.grad), norm) <= gtol:
+                status = Status.CONVERGED
+            elif status == Status.RUNNING and (stopped or iterations >= maxiter):
+                status = Status.STOPPED if stopped else Status.MAX_ITERATIONS
+            if status != Status.RUNNING:
+                break
+            state, _ = _iteration.iterate(method, objective, state, _iteration.UNLIMITED, flow)
+            if int(state.iterations) > iterations:
+                visited += [np.array(state.x)] if return_all else []
+                stopped = _stops(callback, state)
+
+    result = OptimizeResult(
+        x=np.array(state.x),
+        fun=float(state.value),
+        jac=np.array(state.grad),
+        nit=iterations,
+        nfev=objective.calls,
+        njev=objective.gradients,
+        status=_CODES.get(status, _OTHER_FAILURE),
+        jaxcg_status=status,
+        success=status == Status.CONVERGED,
+        message=MESSAGES[status].replace("max_iterations", "maxiter"),
+        **({"allvecs": visited} if return_all else {}),
+    )
+    if disp:
+        print(result.message)
+        print(
+            f"Value {result.fun:g} after {iterations} iterations, {result.nfev} values and {result.njev} gradients."
+        )
+    return result
