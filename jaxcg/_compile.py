@@ -15,7 +15,7 @@ from jaxcg._part import Opaque
 
 Out = TypeVar("Out")
 
-CAPACITY = 64
+CAPACITY = 32  # programs; each holds hundreds of the memory maps that Linux allows a process
 _programs: collections.OrderedDict[Any, Callable[..., Any]] = collections.OrderedDict()
 _lock = threading.RLock()
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _tree as tree
+from jaxcg._flow import while_loop
 from jaxcg._objective import Traced
 from jaxcg._state import State
 from jaxcg._status import Status
@@ -52,13 +53,13 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> tuple[Array, Ar
         )
 
     start = jnp.int32(0), state.grad, jax.tree.map(lambda g: g == 0, state.grad)
-    count, _, passed = lax.while_loop(lambda carry: wanted & (carry[0] < NUDGES), nudge, start)
+    count, _, passed = while_loop(lambda carry: wanted & (carry[0] < NUDGES), nudge, start)
     return wanted & tree.all_true(passed), count
 
 
 def settle(objective: Traced, state: State, max_evaluations: Array | int) -> State:
     """Call a stalled run converged if its dtype has no more to give."""
-    stalled = state.status == Status.NO_PROGRESS
+    stalled = state.status == Status.NO_PROGRESS.value
     small = stalled & (state.course.grad_norm <= default_tolerance(state))
     affordable = state.gradient_evaluations + state.value_evaluations <= max_evaluations - NUDGES
     at_floor, spent = _at_floor(

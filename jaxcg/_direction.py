@@ -16,6 +16,7 @@ from jaxcg.restart import Reason
 if TYPE_CHECKING:
     from jaxcg._method import Method
 
+GUESS_BLEND = 1 / 3  # the weight of the last decrease in the geometric mean; chosen by measurement
 GUESS_SPREAD = 1e4  # how far apart the two estimates of the next step are allowed to be
 
 
@@ -40,7 +41,7 @@ class Move(NamedTuple):
 def _unit(norm: Array) -> Array:
     """One, or `1 / norm` when products of such gradients could leave the range of the dtype."""
     info = jnp.finfo(norm.dtype)
-    safe, extreme = 2.0 ** (info.maxexp // 8), 2.0 ** (info.maxexp - 4)
+    safe, extreme = 2.0 ** (info.maxexp // 4), 2.0 ** (info.maxexp - 4)
     ordinary = (norm < safe) & (norm > 1 / safe)
     return lax.stop_gradient(jnp.where(ordinary, 1, 1 / jnp.clip(norm, 1 / extreme, extreme)))
 
@@ -110,11 +111,11 @@ def _ask(rules: tuple[Rule, Rule], p: Products) -> tuple[Array, Array]:
 
 
 def _next_guess(p: Products, step: Array, gd: Array, dd: Array) -> Array:
-    """The geometric mean of the steps that would repeat the last decrease and the last curvature."""
+    """A blend of the steps that would repeat the last curvature and the last decrease."""
     by_decrease = abs(step * ratio(p.gd_old, gd))
     by_curvature = step * ratio(p.dd, p.dy) * ratio(abs(gd), dd)
     spread = jnp.clip(ratio(by_decrease, by_curvature), 1 / GUESS_SPREAD, GUESS_SPREAD)
-    return jnp.where(by_curvature > 0, by_curvature * jnp.sqrt(spread), by_decrease)
+    return jnp.where(by_curvature > 0, by_curvature * spread**GUESS_BLEND, by_decrease)
 
 
 def _steer(
@@ -138,7 +139,7 @@ def _steer(
     ):
         reason = jnp.where(holds, jnp.int32(why), reason)
     beta, gd, dd, since_restart, bend = (
-        jnp.where(reason == Reason.NONE, kept, fresh)
+        jnp.where(reason == Reason.NONE.value, kept, fresh)
         for kept, fresh in ((beta, 0), (gd, -p.gg), (dd, p.gg), (p.since_restart, 0), (p.bend, 0))
     )
     guess = _next_guess(p, move.step, gd, dd)
@@ -152,10 +153,8 @@ def _survey(
 ) -> tuple[Tree, Products, Array, Array, Any]:
     pairs = old.pairs
     if isinstance(method.preconditioner, precondition.LimitedMemory):
-        step, change = tree.scale(move.step, old.direction), tree.subtract(grad, old.grad)
-        pairs = method.preconditioner._learn(
-            pairs, step, change, forget=move.failed & (move.step == 0)
-        )
+        change, forget = tree.subtract(grad, old.grad), move.failed & (move.step == 0)
+        pairs = method.preconditioner._learn(pairs, move.step, old.direction, change, forget)
         move = move._replace(
             bend=jnp.ones_like(move.bend)
         )  # in a new metric nothing stays conjugate

@@ -11,6 +11,23 @@ Carry = TypeVar("Carry")
 Out = TypeVar("Out")
 
 
+def while_loop(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`, which JAX cannot `vmap` over an explicit mesh axis if it starts from a
+    constant that belongs to no mesh."""
+    for mesh in {jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(carry)}:
+        if mesh.explicit_axes:
+            everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+            carry = jax.tree.map(
+                lambda leaf, to=everywhere: (
+                    jax.sharding.reshard(leaf, to) if jax.typeof(leaf).sharding.mesh.empty else leaf
+                ),
+                carry,
+            )
+    return lax.while_loop(goes_on, body, carry)
+
+
 class Flow:
     """How the iteration loops and evaluates. This one is the fastest, and has no reverse mode."""
 
@@ -18,13 +35,13 @@ class Flow:
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
         """The outer loop."""
-        return lax.while_loop(goes_on, body, carry)
+        return while_loop(goes_on, body, carry)
 
     def loop(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
         """A loop within a line search."""
-        return lax.while_loop(goes_on, body, carry)
+        return while_loop(goes_on, body, carry)
 
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         """Do the arithmetic between two evaluations of the objective."""

@@ -59,7 +59,7 @@ def _row(state: State, report: Report) -> History:
         step=report.step,
         accepted=report.accepted,
         beta=course.beta,
-        restarted=course.reason != Reason.NONE,
+        restarted=course.reason != Reason.NONE.value,
         restart_reason=course.reason,
         gradient_evaluations=state.gradient_evaluations,
         value_evaluations=state.value_evaluations,

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg import _direction, _record
 from jaxcg import _tree as tree
@@ -59,7 +59,7 @@ def _begin(method: "Method", x: Tree, value: Array, grad: Tree, aux: Any, flow: 
         (~finite, Status.NON_FINITE),
         (course.grad_norm == 0, Status.CONVERGED),
     )
-    zero, record = jnp.int32(0), _record.begin(level, course.grad_norm)
+    zero, record = jnp.int32(0), lax.stop_gradient(_record.begin(level, course.grad_norm))
     return State(
         x, value, grad, aux, direction, status, zero, zero + 1, zero, course, record, pairs
     )
@@ -71,10 +71,13 @@ def initial(method: "Method", objective: Objective, x: Tree, flow: Flow) -> Stat
     return flow.call(_begin, method, x, value, grad, aux, flow)
 
 
-def _line(course: Course, value: Array, rounding: Array, slack: Array, trusted: Array) -> Line:
-    length = jnp.sqrt(course.dd) * jnp.sqrt(course.unit)
+def _line(state: State, max_evaluations: Array | int) -> tuple[Line, Array]:
+    """The line to search, and the evaluations that it may take: none if the run has ended."""
+    course, eps = state.course, epsilon(state.x, state.value)
+    trusted = jnp.array(False) if state.pairs is None else state.pairs.trusted
+    value, length = state.value.astype(course.gg.dtype), jnp.sqrt(course.dd) * jnp.sqrt(course.unit)
     limit = float(jnp.finfo(value.dtype).max) ** RANGE / jnp.maximum(length, 1)
-    return Line(
+    line = Line(
         value=value,
         slope=-abs(course.gd),
         length=length,
@@ -82,23 +85,12 @@ def _line(course: Course, value: Array, rounding: Array, slack: Array, trusted: 
         guess=jnp.minimum(jnp.where(trusted, 1, course.guess) / course.unit, limit),
         trusted=trusted,
         last_change=course.last_change,
-        rounding=rounding,
-        slack=slack,
+        rounding=lax.stop_gradient(_record.rounding(state.record, value, eps)),
+        slack=lax.stop_gradient(_record.slack(state.record, value, eps)),
         limit=limit,
     )
-
-
-def _aim(state: State, max_evaluations: Array | int, flow: Flow) -> tuple[Line, Array]:
-    """The line to search, and the evaluations that it may take: none if the run has ended."""
-    value, eps = state.value.astype(tree.scalar_dtype(state.x)), epsilon(state.x, state.value)
-    trusted = jnp.array(False) if state.pairs is None else jnp.any(state.pairs.rho > 0)
-    rounding, slack = (
-        _record.rounding(state.record, value, eps),
-        _record.slack(state.record, value, eps),
-    )
     left = max_evaluations - state.gradient_evaluations - state.value_evaluations
-    line = flow.scalars(_line, state.course, value, rounding, slack, trusted)
-    return line, jnp.where(state.status == Status.RUNNING, left, 0)
+    return line, jnp.where(state.status == Status.RUNNING.value, left, 0)
 
 
 def _move(line: Line, trial: Trial, moved: Array, failed: Array) -> Move:
@@ -145,7 +137,7 @@ def search(
     method: "Method", objective: Objective, state: State, max_evaluations: Array | int, flow: Flow
 ) -> Searched:
     """Search along `state.direction`."""
-    line, budget = flow.call(_aim, state, max_evaluations, flow)
+    line, budget = flow.scalars(_line, state, max_evaluations)
 
     def value_at(step: Array) -> Array:
         x = flow.call(_point, state.x, state.direction, step, line.unit)
@@ -164,6 +156,24 @@ def search(
     return Searched(line, *drive(method.line_search, line, value_at, evaluate, here, budget, flow))
 
 
+def _tally(state: State, outcome: Outcome, value: Array, norm: Array, eps: float) -> dict[str, Any]:
+    iterations = state.iterations + outcome.moved.astype(jnp.int32)
+    record = _record.update(state.record, value, norm, ~outcome.accepted, outcome.jitter, eps)
+    return {
+        "status": first_of(
+            (state.status != Status.RUNNING.value, state.status),
+            (outcome.unbounded, Status.UNBOUNDED),
+            (norm == 0, Status.CONVERGED),
+            (outcome.exhausted, Status.MAX_EVALUATIONS),
+            (_record.stalled(record, outcome.moved, iterations), Status.NO_PROGRESS),
+        ),
+        "iterations": iterations,
+        "gradient_evaluations": state.gradient_evaluations + outcome.gradients,
+        "value_evaluations": state.value_evaluations + outcome.values,
+        "record": record,
+    }
+
+
 def arrive(state: State, searched: Searched, flow: Flow) -> tuple[State, Move]:
     """The state at the end of a search, with its direction not yet turned."""
     line, outcome, found = searched
@@ -172,34 +182,12 @@ def arrive(state: State, searched: Searched, flow: Flow) -> tuple[State, Move]:
     x, value, grad, aux = tree.where(
         outcome.moved, there, (state.x, state.value, state.grad, state.aux)
     )
-    norm, iterations = tree.max_abs(grad), state.iterations + outcome.moved.astype(jnp.int32)
-    record = _record.update(
-        state.record, value.astype(norm.dtype), norm, move.failed, outcome.jitter, epsilon(x, value)
+    norm = tree.max_abs(grad)
+    tally = _tally(
+        *lax.stop_gradient((state, outcome, value.astype(norm.dtype), norm)), epsilon(x, value)
     )
-    status = first_of(
-        (state.status != Status.RUNNING, state.status),
-        (outcome.unbounded, Status.UNBOUNDED),
-        (norm == 0, Status.CONVERGED),
-        (outcome.exhausted, Status.MAX_EVALUATIONS),
-        (_record.stalled(record, outcome.moved, iterations), Status.NO_PROGRESS),
-    )
-    counts = (
-        state.gradient_evaluations + outcome.gradients,
-        state.value_evaluations + outcome.values,
-    )
-    course = state.course._replace(grad_norm=norm)
-    return State(
-        x,
-        value,
-        grad,
-        aux,
-        state.direction,
-        status,
-        iterations,
-        *counts,
-        course,
-        record,
-        state.pairs,
+    return state._replace(
+        x=x, value=value, grad=grad, aux=aux, course=state.course._replace(grad_norm=norm), **tally
     ), move
 
 

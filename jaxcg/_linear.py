@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import _tree as tree
+from jaxcg._flow import while_loop
 from jaxcg._tree import Scalar, Tree, ratio
 
 Operator = Callable[[Tree], Tree]
@@ -44,6 +45,6 @@ def conjugate_gradients(
         direction = tree.move(z, ratio(rz, c.rz), c.direction)
         return _Carry(tree.move(c.x, step, c.direction), residual, direction, rz, rr, c.count + 1)
 
-    return lax.while_loop(
+    return while_loop(
         goes_on, body, _Carry(tree.zeros_like(b), b, z, dot(b, z), bb, jnp.int32(0))
     ).x

@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxcg import _iteration, _objective
 from jaxcg import _tree as tree
+from jaxcg import beta as beta_rules
+from jaxcg import restart as restart_rules
 from jaxcg._compile import call_compiled
 from jaxcg._convergence import settle
 from jaxcg._flow import Flow
@@ -19,10 +21,8 @@ from jaxcg._products import Rule
 from jaxcg._state import State
 from jaxcg._status import Status
 from jaxcg._tree import Tree
-from jaxcg.beta import DaiYuan
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.precondition import LimitedMemory
-from jaxcg.restart import Adaptive
 
 
 class Method(Part):
@@ -45,9 +45,9 @@ class Method(Part):
         3.0
     """
 
-    beta: Rule = DaiYuan()
+    beta: Rule = beta_rules.Adaptive()
     line_search: LineSearch = StrongWolfe(c2=0.5)
-    restart: Rule = Adaptive()
+    restart: Rule = restart_rules.Adaptive()
     preconditioner: Callable[[Tree], Tree] | LimitedMemory | None = None
 
     def _conditions(self) -> Conditions:
@@ -139,7 +139,7 @@ def _step(method: Method, fun: Callable[..., Any], state: State, *rest: Any) -> 
     method, objective, _ = prepare(method, fun, state.x, *rest)
     state = jax.tree.map(jnp.asarray, state)
     new, _ = _iteration.iterate(method, objective, state, _iteration.UNLIMITED, Flow())
-    running = state.status == Status.RUNNING
+    running = state.status == Status.RUNNING.value
     return tree.where(
         running, settle(objective, new, jnp.where(running, _iteration.UNLIMITED, 0)), state
     )

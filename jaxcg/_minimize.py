@@ -109,7 +109,7 @@ def solve(
         inverse = _objective.trace(
             functools.partial(precondition._solve, method.preconditioner, state.pairs), x
         )
-        point, converged = (state.x, state.value, state.aux), state.status == Status.CONVERGED
+        point, converged = (state.x, state.value, state.aux), state.status == Status.CONVERGED.value
         x, value, aux = _implicit.attach(derivative, objective, point, converged, inverse)
     counts = state.iterations, state.gradient_evaluations, state.value_evaluations
     return Result(x, value, state.grad, aux, state.status, *counts, history)

@@ -148,7 +148,7 @@ def _update(
     status = first_of(
         (~valid(method), Status.INVALID_PARAMETERS),
         (~jnp.isfinite(level) | ~jnp.isfinite(slope), Status.NON_FINITE),
-        ((norm == 0) | (same & (old.status == Status.CONVERGED)), Status.CONVERGED),
+        ((norm == 0) | (same & (old.status == Status.CONVERGED.value)), Status.CONVERGED),
         (~usable & (slope >= 0), Status.NO_PROGRESS),
     )
     course = heading.course._replace(gd=slope)
@@ -168,7 +168,7 @@ def _update(
     )
     searched = _iteration.search(method, objective, state, _iteration.UNLIMITED, flow)
     (state, move), moved = _iteration.arrive(state, searched, flow), searched.outcome.moved
-    stuck = (state.status == Status.RUNNING) & ~moved
+    stuck = (state.status == Status.RUNNING.value) & ~moved
     state = state._replace(status=first_of((stuck, Status.NO_PROGRESS), otherwise=state.status))
     state = settle(objective, state, _iteration.UNLIMITED)
 

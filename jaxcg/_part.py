@@ -1,6 +1,7 @@
 """The base of a method's parts: frozen dataclasses whose numbers are leaves, and are checked."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, dataclass_transform
 
@@ -91,10 +92,15 @@ def _parts(value: Any) -> Iterator[Part]:
             yield from _parts(list(vars(node).values()))
 
 
+def all_hold(conditions: Conditions) -> jax.Array:
+    return functools.reduce(
+        jnp.logical_and, (jnp.all(holds) for holds, _ in conditions), jnp.array(True)
+    )
+
+
 def valid(tree: Any) -> jax.Array:
     """Whether the conditions of every part in `tree` hold, as a traced value."""
-    checks = [jnp.all(holds) for part in _parts(tree) for holds, _ in part._conditions()]
-    return jnp.all(jnp.array(checks, bool))
+    return all_hold(condition for part in _parts(tree) for condition in part._conditions())
 
 
 def at_most(a: Any, b: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxcg._flow import Flow, in_any_problem
 from jaxcg._history import History
 from jaxcg._objective import Traced
 from jaxcg._options import Options, Stopping
+from jaxcg._part import all_hold
 from jaxcg._progress import Bar
 from jaxcg._state import State
 from jaxcg._status import Status, first_of
@@ -29,19 +30,16 @@ def _judge(state: State, stopping: Stopping, stopped: Array | bool) -> State:
     met = state.course.grad_norm <= jnp.maximum(
         gtol, jnp.asarray(stopping.rtol, first.dtype) * first
     )
-    void = (
-        (status == Status.INVALID_PARAMETERS)
-        | (status == Status.NON_FINITE)
-        | (status == Status.UNBOUNDED)
+    void = (status == Status.NON_FINITE.value) | (status == Status.UNBOUNDED.value)
+    status = first_of(
+        (status == Status.INVALID_PARAMETERS.value, status),
+        (~all_hold(stopping.conditions()), Status.INVALID_PARAMETERS),
+        (met & ~void, Status.CONVERGED),
+        (status != Status.RUNNING.value, status),
+        (stopped, Status.STOPPED),
+        (state.iterations >= stopping.max_iterations, Status.MAX_ITERATIONS),
     )
-    return state._replace(
-        status=first_of(
-            (met & ~void, Status.CONVERGED),
-            (status != Status.RUNNING, status),
-            (stopped, Status.STOPPED),
-            (state.iterations >= stopping.max_iterations, Status.MAX_ITERATIONS),
-        )
-    )
+    return state._replace(status=status)
 
 
 def _asks_to_stop(callback: Callable[[State], Any] | None, state: State) -> Array | bool:
@@ -56,29 +54,26 @@ def _asks_to_stop(callback: Callable[[State], Any] | None, state: State) -> Arra
 def run(objective: Traced, x: Tree, options: Options, flow: Flow) -> tuple[State, History | None]:
     """Iterate from `x` until the run ends."""
     method, stopping = options.method, options.stopping
-    state = _iteration.initial(method, objective, x, flow)
-    valid = jnp.all(jnp.array([holds for holds, _ in stopping.conditions()]))
-    state = state._replace(
-        status=first_of((valid, state.status), otherwise=Status.INVALID_PARAMETERS)
-    )
-    state = _judge(state, stopping, False)
+    state = _judge(_iteration.initial(method, objective, x, flow), stopping, False)
     bar = Bar("it") if options.progress else None
 
     def goes_on(carry: tuple[State, History | None]) -> Array:
-        return in_any_problem(carry[0].status == Status.RUNNING)
+        return in_any_problem(carry[0].status == Status.RUNNING.value)
 
     def iteration(carry: tuple[State, History | None]) -> tuple[State, History | None]:
         old, history = carry
         state, report = _iteration.iterate(method, objective, old, stopping.max_evaluations, flow)
         if history is not None:
-            history = _history.write(history, old, state, report, old.status == Status.RUNNING)
+            history = _history.write(
+                history, old, state, report, old.status == Status.RUNNING.value
+            )
         state = _judge(state, stopping, _asks_to_stop(options.callback, state))
         if bar is not None:
             bar.show(
                 state.iterations,
                 state.value,
                 state.course.grad_norm,
-                state.status != Status.RUNNING,
+                state.status != Status.RUNNING.value,
             )
         return state, history
 

@@ -58,8 +58,9 @@ def pair(grad: Tree, vector: Tree, unit: Array | None = None) -> Array:
     dtype = scalar_dtype(grad)
 
     def of_leaf(a: Array, b: Array) -> Array:
-        b = widen(b, dtype) if unit is None else _times(unit, b)
-        return jnp.sum((widen(a, dtype) * b).real)
+        # Scaling the gradient lets XLA fuse the product; the vector's it would hoist and store.
+        a = widen(a, dtype) if unit is None else _times(unit, a)
+        return jnp.sum((a * widen(b, dtype)).real)
 
     return _total(jax.tree.leaves(jax.tree.map(of_leaf, grad, vector)), jnp.sum)
 

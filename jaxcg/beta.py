@@ -13,6 +13,7 @@ from jaxcg._products import Products, Rule
 from jaxcg._tree import Scalar
 
 __all__ = [
+    "Adaptive",
     "Clipped",
     "ConjugateDescent",
     "DaiYuan",
@@ -253,6 +254,25 @@ class HagerZhang(Part):
     def __call__(self, p: Products) -> Array:
         beta = (p.gy - self.theta * p.yy * (p.gd / p.dy)) / p.dy
         return jnp.maximum(beta, self.eta * p.gd_old / p.dd)
+
+
+class Adaptive(Part):
+    """`DaiYuan` while the objective behaves as a quadratic, and Dai and Kou's rule otherwise.
+
+    The default. On a quadratic the two agree but for rounding, which harms Dai-Yuan far less.
+
+    Args:
+        bend: The objective counts as quadratic while no line since the last restart has departed
+            from a parabola by more than this.
+    """
+
+    bend: Scalar = 1e-3
+
+    def _conditions(self) -> Conditions:
+        yield self.bend >= 0, "bend >= 0"
+
+    def __call__(self, p: Products) -> Array:
+        return jnp.where(p.bend > self.bend, HagerZhang(theta=1.0)(p), DaiYuan()(p))
 
 
 class GrowthBounded(Part):

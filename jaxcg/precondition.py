@@ -16,6 +16,10 @@ from jaxcg._tree import Tree
 
 __all__ = ["Diagonal", "LimitedMemory"]
 
+# A quasi-Newton step is tried unprobed after this many pairs, if the last was within this factor.
+_WARM_UP = 3
+_NEAR_ONE = 2.7
+
 
 class Diagonal(Part):
     """`M⁻¹v = v / diagonal`.
@@ -48,6 +52,7 @@ class _Pairs(NamedTuple):
     rho: Array
     gamma: Array
     stored: Array
+    trusted: Array  # whether a step of 1 is likely to be accepted
 
 
 def _slot(ring: Tree, index: Array) -> Tree:
@@ -71,15 +76,20 @@ class LimitedMemory(Part):
 
         dtype = tree.scalar_dtype(x)
         rho = jnp.zeros(self.memory, dtype)
-        return _Pairs(ring(), ring(), rho, jnp.ones((), dtype), jnp.int32(0))
+        return _Pairs(ring(), ring(), rho, jnp.ones((), dtype), jnp.int32(0), jnp.array(False))
 
-    def _learn(self, pairs: _Pairs, step: Tree, change: Tree, forget: Array) -> _Pairs:
-        size = tree.max_abs(change)
+    def _learn(
+        self, pairs: _Pairs, alpha: Array, direction: Tree, change: Tree, forget: Array
+    ) -> _Pairs:
+        step, size = tree.scale(alpha, direction), tree.max_abs(change)
         unit = lax.stop_gradient(tree.ratio(1.0, size))  # keeps y·y within range
         sy, yy = tree.pair(change, step), tree.pair(change, tree.conj(change), unit)
         rho, gamma = tree.ratio(1.0, sy), tree.ratio(sy * unit, yy)
         usable = (gamma > 0) & jnp.isfinite(rho) & jnp.isfinite(gamma)
-        index = pairs.stored % self.memory
+        index, stored = pairs.stored % self.memory, pairs.stored + usable.astype(jnp.int32)
+        # The usual scale s·y / y·y swings from step to step, and does better smoothed.
+        gamma = jnp.where(usable, gamma, pairs.gamma)
+        smoothed = jnp.where(usable & (stored > 1), jnp.sqrt(gamma) * jnp.sqrt(pairs.gamma), gamma)
 
         def store(ring: Tree, new: Tree) -> Tree:
             new = tree.where(usable, new, _slot(ring, index))
@@ -91,8 +101,9 @@ class LimitedMemory(Part):
             store(pairs.steps, step),
             store(pairs.changes, change),
             jnp.where(forget, 0, store(pairs.rho, rho)),
-            jnp.where(usable, gamma, pairs.gamma),
-            pairs.stored + usable.astype(jnp.int32),
+            smoothed,
+            stored,
+            (stored >= _WARM_UP) & (alpha > 1 / _NEAR_ONE) & (alpha < _NEAR_ONE),
         )
 
     def _apply(self, pairs: _Pairs, v: Tree) -> Tree:

@@ -65,7 +65,7 @@ class Adaptive(Part):
 
     xi: Scalar = 0.2
     bend: Scalar = 1e-3
-    cycles: Scalar = 6.0
+    cycles: Scalar = 20.0
 
     def _conditions(self) -> Conditions:
         yield (self.xi >= 0) & (self.bend >= 0), "xi >= 0 and bend >= 0"

@@ -93,8 +93,11 @@ def _after_trial(
         index = jnp.argmin(jnp.where(jnp.any(search.accepted), flatness, lowness))
         trial = jax.tree.map(lambda entries: entries[index], trial)
     accepted = jnp.any(search.accepted) & trial.finite & ~now.returning
-    best = tree.where(trial.finite & (trial.value < now.best.value), trial, now.best)
     rise = trial.value - line.value
+    # Between values that differ by rounding alone, the slopes tell which point is the better.
+    level = jnp.maximum(abs(rise), abs(now.best.value - line.value)) <= line.slack
+    better = jnp.where(level, abs(trial.slope) < abs(now.best.slope), trial.value < now.best.value)
+    best = tree.where(trial.finite & better, trial, now.best)
     jitter = jnp.where(trial.finite & (rise > line.slack), rise, old.jitter)
 
     gradients, found = old.gradients + width, best.step > 0

@@ -1,0 +1,15 @@
+import pytest
+
+from jaxcg import Status
+from tests import fuzz
+
+
+@pytest.mark.parametrize("configuration", range(len(fuzz.CONFIGURATIONS)))
+def test_the_promises_hold_on_generated_problems(configuration):
+    endings = {fuzz.check(seed, configuration)[1] for seed in range(200)}
+    assert endings >= {
+        Status.CONVERGED,
+        Status.MAX_EVALUATIONS,
+        Status.NO_PROGRESS,
+        Status.NON_FINITE,
+    }
