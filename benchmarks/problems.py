@@ -54,7 +54,24 @@ def cutest() -> dict[str, Problem]:
     return dict(sorted(problems.items()))
 
 
+def run_of(result) -> Run:
+    return Run(result.x, result.gradient_evaluations, result.value_evaluations)
+
+
+def row(problem: Problem, run: Run) -> dict[str, int]:
+    solved, counts = (
+        is_solved(problem, run),
+        {"gradients": int(run.gradients), "values": int(run.values)},
+    )
+    return {"n": problem.x0.size, "solved": int(solved), **counts}
+
+
+@functools.lru_cache(maxsize=1)
+def _gradient(fun):
+    return jax.jit(jax.grad(fun))
+
+
 def is_solved(problem: Problem, run: Run) -> bool:
     """Whether a fresh gradient at the returned point is small, and the budget was kept."""
-    grad = jax.jit(jax.grad(problem.fun))(jnp.asarray(run.x))
-    return bool(jnp.max(jnp.abs(grad)) <= GTOL) and int(run.gradients) <= BUDGET
+    grad = _gradient(problem.fun)(jnp.asarray(run.x))
+    return bool(jnp.all(jnp.abs(grad) <= GTOL)) and int(run.gradients) <= BUDGET

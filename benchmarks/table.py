@@ -1,8 +1,12 @@
 """A table of runs on disk that a benchmark fills row by row, and can resume."""
 
+import argparse
+import contextlib
 import csv
+import multiprocessing
 import pathlib
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -42,15 +46,35 @@ def forget(name, solvers):
         _write(name, kept, "w")
 
 
-def fill(name, problems, solvers, measure):
+def _measure(task):
+    measure, problem, solvers = task
+    rows = measure(problem, solvers)
+    jax.clear_caches()
+    return [{"problem": problem, "solver": solver, **rows[solver]} for solver in solvers]
+
+
+def fill(name, problems, solvers, measure, jobs=1):
     """Run what the table lacks. `measure(problem, solvers)` gives `{solver: row}`."""
     done = read(name)
-    for problem in tqdm(problems, desc=name, mininterval=2):
-        missing = [solver for solver in solvers if problem not in done.get(solver, {})]
-        if missing:
-            rows = measure(problem, missing)
-            _write(name, [{"problem": problem, "solver": s, **rows[s]} for s in missing], "a")
-    return read(name)
+    tasks = [(measure, p, [s for s in solvers if p not in done.get(s, {})]) for p in problems]
+    tasks = [task for task in tasks if task[2]]
+    with contextlib.ExitStack() as stack:
+        run = map
+        if jobs > 1 and tasks:
+            run = stack.enter_context(
+                multiprocessing.get_context("spawn").Pool(jobs)
+            ).imap_unordered
+        for rows in tqdm(run(_measure, tasks), name, len(tasks), mininterval=2):
+            _write(name, rows, "a")
+    table = read(name)
+    return {solver: table[solver] for solver in solvers}
+
+
+def arguments(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--fresh", action="store_true", help="run jaxcg again; peers are kept")
+    parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
+    return parser.parse_args()
 
 
 def cost(row):

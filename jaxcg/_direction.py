@@ -161,7 +161,7 @@ def _survey(
     norm = tree.max_abs(grad)
     unit = _unit(norm)
     z, gg = _steepest(method, pairs, grad, unit)
-    cross = tree.pair(old.grad, z, unit)
+    cross = -tree.pair(old.grad, z, -unit)  # XLA would store a broadcast `unit` that was used twice
     k, size = iterations.astype(gg.dtype) + 1, jnp.asarray(float(tree.size(grad)), gg.dtype)
     return z, flow.scalars(_products, old.course, move, unit, gg, cross, k, size), unit, norm, pairs
 

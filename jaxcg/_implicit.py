@@ -18,7 +18,8 @@ from jaxcg._tree import Scalar, Tree, ratio
 
 STEPS_PER_VARIABLE = 20  # n would do in exact arithmetic
 FEWEST_STEPS, MOST_STEPS = 200, 100_000
-DRIFT = 10.0  # of the true residual over the one that CG updates
+FINEST, ROUNDINGS, COARSEST = 1e-10, 84, 0.03  # the default rtol: 84 roundings are 1e-5 in float32
+DRIFT = 10.0  # the true residual may exceed rtol by this many times the root of the rounding unit
 
 
 class Implicit(Part):
@@ -64,7 +65,7 @@ def _solve(
     dtype, size = tree.scalar_dtype(b), tree.max_abs(b)
     eps = tree.epsilon(b)
     rtol = jnp.asarray(
-        max(1e-10, min(84 * eps, 0.01)) if options.rtol is None else options.rtol, dtype
+        min(max(FINEST, ROUNDINGS * eps), COARSEST) if options.rtol is None else options.rtol, dtype
     )
     limit = options.max_iterations
     if limit is None:
@@ -78,7 +79,7 @@ def _solve(
     if options.strict:
         # Rounding alone leaves a true residual of about eps times the condition number.
         residual = tree.subtract(matvec(x), b)
-        allowed = jnp.maximum(rtol + min(DRIFT * eps**0.5, 0.05), 0)
+        allowed = rtol + min(DRIFT * eps**0.5, COARSEST)
         x = _poison(
             converged & (_linear.dot(residual, residual) <= allowed**2 * _linear.dot(b, b)), x
         )
@@ -120,9 +121,11 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     def solve_transposed(_: Operator, b: Tree) -> Tree:  # the same system, but for conjugation
         return tree.conj(solve(hessian, tree.conj(b)))
 
-    dx = lax.custom_linear_solve(hessian, tree.negate(push), solve, solve_transposed)
     # The gradient is zero, so the value moves with θ alone, and needs no solve.
     _, dvalue = jax.jvp(lambda theta: evaluate(x, theta)[0], (theta,), (moving,))
+    # JAX transposes a solve only if every leaf of its right-hand side depends on the tangents.
+    push = jax.tree.map(lambda leaf: jnp.where(True, leaf, dvalue.astype(leaf.dtype)), push)
+    dx = lax.custom_linear_solve(hessian, tree.negate(push), solve, solve_transposed)
     _, daux = jax.jvp(lambda x, theta: evaluate(x, theta)[1], (x, theta), (dx, moving))
     if options.strict:
         dvalue = _poison(converged, dvalue)

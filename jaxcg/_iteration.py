@@ -25,7 +25,7 @@ RANGE = 0.9  # the longest step is the largest float to this power
 
 
 class Searched(NamedTuple):
-    """A finished search. `found` is the value, gradient and aux of its last trial."""
+    """A finished search. `found` is the value, gradient and aux where it ended."""
 
     line: Line
     outcome: Outcome
@@ -104,8 +104,16 @@ def _move(line: Line, trial: Trial, moved: Array, failed: Array) -> Move:
     )
 
 
-def _point(x: Tree, direction: Tree, step: Array, unit: Array) -> Tree:
-    return tree.move(x, step * unit, direction)
+def _may_overflow(method: "Method", x: Tree) -> bool:
+    """Otherwise `line.limit` keeps every point finite, which saves a pass over it."""
+    return (
+        method.preconditioner is not None or tree.epsilon(x) > jnp.finfo(tree.scalar_dtype(x)).eps
+    )
+
+
+def _point(method: "Method", state: State, step: Array, unit: Array) -> Tree:
+    x = tree.move(state.x, step * unit, state.direction)
+    return tree.where(step == 0, state.x, x) if _may_overflow(method, x) else x
 
 
 def _trial(
@@ -119,8 +127,7 @@ def _trial(
     flow: Flow,
 ) -> Trial:
     slope = tree.pair(grad, state.direction, line.unit)
-    # Otherwise `line.limit` keeps the point finite, which saves a pass over it.
-    if method.preconditioner is not None or tree.epsilon(x) > jnp.finfo(slope.dtype).eps:
+    if _may_overflow(method, x):
         slope = jnp.where(tree.all_finite(x), slope, jnp.inf)
     trial = Trial(step, value.astype(slope.dtype), slope)
     if not getattr(method.line_search, "looks_ahead", False):
@@ -140,11 +147,11 @@ def search(
     line, budget = flow.scalars(_line, state, max_evaluations)
 
     def value_at(step: Array) -> Array:
-        x = flow.call(_point, state.x, state.direction, step, line.unit)
+        x = flow.call(_point, method, state, step, line.unit)
         return objective(x)[0].astype(line.value.dtype)
 
     def evaluate(step: Array) -> tuple[Trial, Any]:
-        x = flow.call(_point, state.x, state.direction, step, line.unit)
+        x = flow.call(_point, method, state, step, line.unit)
         (value, aux), grad = objective.with_grad(x)
         return flow.call(_trial, method, state, line, step, x, value, grad, flow), (
             value,
@@ -176,12 +183,9 @@ def _tally(state: State, outcome: Outcome, value: Array, norm: Array, eps: float
 
 def arrive(state: State, searched: Searched, flow: Flow) -> tuple[State, Move]:
     """The state at the end of a search, with its direction not yet turned."""
-    line, outcome, found = searched
+    line, outcome, (value, grad, aux) = searched
     move = flow.scalars(_move, line, outcome.trial, outcome.moved, ~outcome.accepted)
-    there = tree.move(state.x, move.step, state.direction), *found
-    x, value, grad, aux = tree.where(
-        outcome.moved, there, (state.x, state.value, state.grad, state.aux)
-    )
+    x = tree.where(outcome.moved, tree.move(state.x, move.step, state.direction), state.x)
     norm = tree.max_abs(grad)
     tally = _tally(
         *lax.stop_gradient((state, outcome, value.astype(norm.dtype), norm)), epsilon(x, value)
@@ -193,8 +197,10 @@ def arrive(state: State, searched: Searched, flow: Flow) -> tuple[State, Move]:
 
 def _finish(method: "Method", old: State, searched: Searched, flow: Flow) -> tuple[State, Report]:
     state, move = arrive(old, searched, flow)
+    # With x moved before the direction turns, XLA updates both in place and copies neither.
+    x, move = lax.optimization_barrier((state.x, move))
     new, p = _direction.turn(method, _heading(old), move, state.grad, old.iterations + 1, flow)
-    state = state._replace(direction=new.direction, course=new.course, pairs=new.pairs)
+    state = state._replace(x=x, direction=new.direction, course=new.course, pairs=new.pairs)
     return state, Report(move.step, searched.outcome.accepted, p.cross, p.gd)
 
 

@@ -33,9 +33,10 @@ MESSAGES = {
     ),
     Status.NO_PROGRESS: (
         "No step improves on this point, yet its gradient does not meet the stopping test. The "
-        "tolerance may be finer than the precision allows (loosen it, rescale the variables, or use "
-        "float64); the objective may have a kink, noise or the edge of its domain here; or the "
-        "gradient may be wrong (check a hand-written one with jax.test_util.check_grads)."
+        "tolerance may be finer than the precision allows (loosen it, rescale the variables, or "
+        "use float64); the objective may have a kink, noise or the edge of its domain here, or "
+        "fall without bound along a valley; or the gradient may be wrong (check a hand-written "
+        "one with jax.test_util.check_grads)."
     ),
     Status.NON_FINITE: (
         "The value or the gradient is NaN or infinite at the starting point. Check the data, and "

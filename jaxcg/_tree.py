@@ -34,7 +34,7 @@ def widen(leaf: Array, dtype: np.dtype) -> Array:
 def narrow(leaf: Array, like: Array) -> Array:
     """Round to the dtype of `like`, in a way that XLA may not skip as a needless conversion."""
     info = jnp.finfo(like.dtype)
-    if info.bits < 32:
+    if not jnp.iscomplexobj(leaf) and info.bits < jnp.finfo(leaf.dtype).bits:
         leaf = lax.reduce_precision(leaf, info.nexp, info.nmant)
     return leaf.astype(like.dtype)
 
@@ -84,25 +84,25 @@ def scale(factor: Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: narrow(_times(factor, leaf), leaf), tree)
 
 
-def add(a: Tree, b: Tree) -> Tree:
+def _combine(operation: Any, a: Tree, b: Tree) -> Tree:
     def of_leaf(p: Array, q: Array) -> Array:
         dtype = scalar_dtype(p)
-        return narrow(widen(p, dtype) + widen(q, dtype), p)
+        return narrow(operation(widen(p, dtype), widen(q, dtype)), p)
 
     return jax.tree.map(of_leaf, a, b)
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    return _combine(jnp.subtract, a, b)
 
 
 def negate(tree: Tree) -> Tree:
     return jax.tree.map(jnp.negative, tree)
 
 
-def subtract(a: Tree, b: Tree) -> Tree:
-    return add(a, negate(b))
-
-
 def move(x: Tree, step: Array, direction: Tree) -> Tree:
     """`x + step * direction`, rounded as an optax update would be."""
-    return add(x, scale(step, direction))
+    return _combine(jnp.add, x, scale(step, direction))
 
 
 def where(condition: Array, a: Tree, b: Tree) -> Tree:

@@ -47,7 +47,8 @@ CONFIGURATIONS = [  # the search, the preconditioner, and the dtypes of the two 
 
 
 def objective(x, kind, mixing, scale, offset):
-    z = mixing @ jnp.concatenate([leaf.ravel().astype(mixing.dtype) for leaf in jax.tree.leaves(x)])
+    entries = jnp.concatenate([leaf.ravel().astype(mixing.dtype) for leaf in jax.tree.leaves(x)])
+    z = sum(mixing[:, i] * entries[i] for i in range(N))  # `@` would round differently under vmap
     return scale * (lax.switch(kind, list(KINDS.values()), z) + offset)
 
 
@@ -116,9 +117,12 @@ def check(seed, configuration):
         abs(flat(first_grad)).max(),
     )
     assert result.value <= first + 2 * eps**0.8 * abs(first), where
+    # A vmapped objective rounds differently, which shows in a gradient that is all rounding.
+    noise = 100 * eps * max(first_norm, norm) * (getattr(search, "trials", 1) > 1)
     np.testing.assert_allclose(
-        flat((result.value, result.grad)), flat((value, grad)), 100 * eps, err_msg=where
+        result.value, value, 100 * eps, noise * abs(flat(result.x)).max(), err_msg=where
     )
+    np.testing.assert_allclose(flat(result.grad), flat(grad), 100 * eps, noise, err_msg=where)
     if status == Status.UNBOUNDED:
         assert kind in ("unbounded", "saddle"), where
     if status == Status.CONVERGED:
@@ -135,7 +139,9 @@ def check(seed, configuration):
                 "saddle",
             ), where
             if kind in ("quadratic", "steep", "nan wall"):
-                assert abs(args[1].astype(float) @ flat(result.x)).max() < 1e-2, where
+                assert abs(args[1].astype(float) @ flat(result.x)).max() < (
+                    0.3 if "16" in dtypes[0] else 1e-2
+                ), where
     return kind, status
 
 

@@ -103,24 +103,12 @@ def test_a_run_that_did_not_converge_gives_nan_for_that_problem_alone():
     )
 
 
-def test_the_value_needs_no_linear_solve_and_a_plain_call_has_none():
-    calls = []
-
-    def solver(matvec, b):
-        jax.debug.callback(lambda: calls.append(1))
-        return jax.scipy.sparse.linalg.cg(matvec, b, tol=1e-12)[0]
-
-    solve = lambda c: jaxcg.minimize(
-        ridge, jnp.zeros(5), (c, *DATA), derivative=Implicit(solver=solver)
-    )
-    assert_close(
-        jax.grad(lambda c: solve(c).value)(0.5), jnp.sum(ridge_solution(0.5, *DATA) ** 2) / 2
-    )
-    jax.effects_barrier()
-    assert not calls
-    jax.grad(lambda c: solve(c).x[0])(0.5)
-    jax.effects_barrier()
-    assert calls
+def test_the_value_needs_no_linear_solve():
+    solve = lambda c: jaxcg.minimize(ridge, jnp.zeros(5), (c, *DATA))
+    loops = lambda f: jax.jit(f).lower(0.5).as_text().count("stablehlo.while")
+    slope = jax.grad(lambda c: solve(c).value)
+    assert_close(slope(0.5), jnp.sum(ridge_solution(0.5, *DATA) ** 2) / 2)
+    assert loops(solve) == loops(slope) == loops(jax.grad(lambda c: solve(c).x[0])) - 1
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -148,7 +136,9 @@ def test_a_softmax_with_a_free_bias(dtype):
 def test_complex_parameters():
     matrix = np.array([[2, 1j], [0.5, 1 - 1j]])
     solve = lambda b: (
-        jaxcg.minimize(lambda z: jnp.sum(abs(matrix @ z - b) ** 2), jnp.zeros(2, complex)).x
+        jaxcg.minimize(
+            lambda z: jnp.vdot(matrix @ z - b, matrix @ z - b).real, jnp.zeros(2, complex)
+        ).x
     )
     score = lambda solve: lambda b: jnp.sum((solve(b) ** 2 * (1 + 2j)).real)
     b = jnp.array([1 + 1j, 2j])

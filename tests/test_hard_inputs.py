@@ -23,7 +23,11 @@ def wrong_sign(x):
 wrong_sign.defjvp(lambda x, dx: (wrong_sign(x[0]), -2 * (x[0] - 1) * dx[0]))
 
 SOLVABLE = {  # the objective, its starts and its minimiser
-    "well": (lambda x: 2.5 * (1 - jnp.exp(-1.5 * (x - 0.5))) ** 2, [1, 0, 0.9, 2, 5, -1], 0.5),
+    "well": (
+        lambda x: 2.5 * (1 - jnp.exp(-1.5 * (x - 0.5))) ** 2,
+        [1, 0, 0.9, 2, 5, -1, -3, -30],
+        0.5,
+    ),
     "raised well": (lambda x: 1e8 + 2.5 * (1 - jnp.exp(-1.5 * (x - 0.5))) ** 2, [1, 0], 0.5),
     "overflow": (lambda x: 100 - x + jnp.exp(x - 100), [0, -1e6, 1e-30, 700], 100),
     "edge": (lambda x: 100 * x - jnp.log(x), [0.5, 1e6, 1e-12], 0.01),

@@ -75,10 +75,10 @@ def test_every_member_is_linear_cg_with_exact_steps(search, exact):
 def test_family_theorem_3_1():
     holds = functools.partial(descends_within, bound=1 / (1 - 1.2 * 0.4))
     assert holds(rows(lambda *m: with_sloppy_search(methods.family(*m, sigma=0.4, xi=0.2))))
-    unrestarted = lambda *m: Method(
-        beta.ThreeParameter(*m), sloppy(linesearch.StrongWolfe, 0.4), restart.Never()
+    loose = lambda *m: Method(
+        beta.ThreeParameter(*m), sloppy(linesearch.StrongWolfe, 0.99), restart.Powell(5)
     )
-    assert not holds(rows(unrestarted))
+    assert not holds(rows(loose))
 
 
 def test_family_theorem_4_3_can_be_read_from_the_history():
@@ -140,21 +140,24 @@ def test_convergence_theorem_3_1():
     assert not descends_within(rows(too_loose), 1 / (1 - 0.45))
 
 
-def directions(rule, gradients):
+def directions(rule, gradients, first=None):
     """The directions and the betas that the package forms when it is fed these gradients."""
-    transform = jaxcg.scale_by_conjugate_gradient(
-        Method(rule, linesearch.Armijo(generalized=True), restart.Never())
-    )
+    transform = jaxcg.scale_by_conjugate_gradient(Method(rule, restart=restart.Never()))
     state, found = transform.init(jnp.zeros(2)), []
     for grad in gradients:
         update, state = transform.update(jnp.array(grad), state)
-        found.append((-update, state.bearing.course.beta))
+        if first is not None and not found:
+            state = state._replace(bearing=state.bearing._replace(direction=jnp.array(first)))
+        found.append(
+            (state.bearing.direction if first is not None else -update, state.bearing.course.beta)
+        )
     return map(np.array, zip(*found, strict=True))
 
 
 def test_convergence_theorem_4_1():
+    """The paper prints θ_0 = -π/2, which would make the first direction +g."""
     k = np.arange(1, 13)
-    theta = np.concatenate([[-np.pi / 2], np.pi / 6 * (1 - (-0.5) ** (k - 1))])
+    theta = np.concatenate([[np.pi / 2], np.pi / 6 * (1 - (-0.5) ** (k - 1))])
     gradients = (-1.0) ** k[:, None] * np.column_stack([np.sin(theta[:-1]), -np.cos(theta[:-1])])
     expected = (
         np.column_stack([np.cos(theta[1:]), np.sin(theta[1:])]) / np.sin(np.pi / 2.0**k)[:, None]
@@ -166,24 +169,29 @@ def test_convergence_theorem_4_1():
 
 
 def test_convergence_theorem_4_2():
-    def cycle(phi):
-        b = np.array([-2, (6 - 2 * phi - 2 * phi**2) / (2 + 5 * phi), -phi, -2])
+    def follow(rule, phi):
+        b = [-2, (6 - 2 * phi - 2 * phi**2) / (2 + 5 * phi), -phi, -2]
         c = [
             3 * phi * (1 - phi) * (5 - phi),
             -3 * (1 + phi) * (2 + phi**2),
             (1 + phi) * (2 - phi) * (2 + 5 * phi),
             2 * (5 - phi) * (1 - phi**2),
         ]
-        # Each gradient is orthogonal to the step before it, as an exact search makes it.
-        steps = [((-1) ** half, b[i] * phi**half) for half in range(5, 9) for i in range(4)]
-        return np.array([c[(i + 1) % 4] * np.array([-t / s, 1]) for i, (s, t) in enumerate(steps)])
+        steps = np.array([((-1) ** half, b[i] * phi**half) for half in range(4) for i in range(4)])
+        # Each gradient is orthogonal to the step before it, which settles a misprint in (4.18).
+        gradients = np.array(
+            [c[(i + 1) % 4] * np.array([-t / s, 1]) for i, (s, t) in enumerate(steps[:-1])]
+        )
+        first = steps[1] * -(gradients[0] @ gradients[0]) / (gradients[0] @ steps[1])
+        found, betas = directions(rule, gradients, first)
+        return np.allclose(found / abs(found[:, :1]), steps[1:], rtol=1e-6, atol=0), betas
 
-    phi = 1e-3
-    limits = np.array([-3 * phi / 2, 4 / (25 * phi**2), 10 / 9, 9 / 4])
-    betas = lambda rule: list(directions(rule, cycle(phi)))[1][-5:-1]
-    print(betas(beta.PolakRibiere()), limits)
-    np.testing.assert_allclose(np.sort(betas(beta.PolakRibiere())), np.sort(limits), rtol=0.02)
-    assert (betas(beta.PolakRibierePlus()) >= 0).all()
+    assert follow(beta.PolakRibiere(), 0.5)[0]
+    assert follow(beta.Clipped(beta.PolakRibiere(), -0.1), 0.05)[0]
+    assert not follow(beta.PolakRibierePlus(), 0.05)[0]
+    # The paper gives the last limit as 9/4, but its own (4.20) makes it 10 (10 - 4) / 16.
+    limits = [-3e-3 / 2, 4 / 25e-6, 10 / 9, 15 / 4]
+    np.testing.assert_allclose(follow(beta.PolakRibiere(), 1e-3)[1][7:11], limits, rtol=0.02)
 
 
 @pytest.mark.parametrize("name", methods.__all__)

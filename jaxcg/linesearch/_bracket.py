@@ -14,7 +14,7 @@ PATIENT_TRIALS = 4  # after these, the growth is squared at each trial, to span 
 REACH = 10.0  # an extrapolation may go this many times further than a blind expansion
 SHRINK = 0.66  # bisect unless two trials shrink the bracket to this; Moré and Thuente's constant
 MARGIN = 1e-3  # keeps a trial off the far end of the bracket
-WALL = 0.01  # a parabola's minimum this near the low end shows a wall, which a cubic fits badly
+WALL = 0.01  # a parabola's minimum this near the low end shows a wall
 INFORMATIVE = 1e3  # a difference of values is interpolated only above this many rounding errors
 
 
@@ -52,7 +52,8 @@ def growth(count: Array, dtype: jnp.dtype) -> Array:
 def _interpolate(line: Line, a: Trial, b: Trial, aim: Scalar) -> tuple[Array, Array]:
     """Where the slope reaches `aim` on a cubic through `a` and `b`, as a fraction of the way.
 
-    The fraction is not positive when there is no such point. With it comes whether `b` is a wall.
+    The fraction is not positive when there is no such point. With it comes whether `b` is on a wall
+    or a plateau, which a cubic fits badly.
     """
     span, start = b.step - a.step, aim - a.slope
     # In these units the slope is -1 at 0 and `end` at 1, and the value changes by `rise`.
@@ -67,14 +68,15 @@ def _interpolate(line: Line, a: Trial, b: Trial, aim: Scalar) -> tuple[Array, Ar
     cubic = jnp.where(square > 0, ratio(1.0, square + root), ratio(root - square, 3 * cube))
     secant = ratio(1.0, 1 + end)
     fraction = jnp.where(discriminant >= 0, cubic, secant)
-    return jnp.where(jnp.isfinite(fraction), fraction, 0), 2 * WALL * (rise + 1) > 1
+    wall, plateau = 2 * WALL * (rise + 1) > 1, abs(rise) + abs(end) < WALL
+    return jnp.where(jnp.isfinite(fraction), fraction, 0), wall | plateau
 
 
 def next_step(line: Line, bracket: Bracket, aim: Scalar, count: Array, bisect: Array) -> Array:
     """The step at which the slope is expected to be `aim`, safeguarded."""
     low, other, closed = bracket
     near, far = tree.where(closed, (low, other), (other, low))
-    fraction, wall = _interpolate(line, near, far, aim)
+    fraction, misfit = _interpolate(line, near, far, aim)
     factor = growth(count, low.step.dtype)
 
     beyond = near.step + fraction * bracket.width
@@ -83,7 +85,7 @@ def next_step(line: Line, bracket: Bracket, aim: Scalar, count: Array, bisect: A
         fraction > 1, jnp.clip(beyond, least, REACH * factor * low.step), factor * low.step
     )
 
-    fraction = jnp.minimum(fraction, jnp.where(wall, 1 / factor, 1 - MARGIN))
+    fraction = jnp.minimum(fraction, jnp.where(misfit, 1 / factor, 1 - MARGIN))
     within = low.step + fraction * bracket.width
     halved = jnp.where(
         other.step > GROWTH * low.step,

@@ -16,7 +16,7 @@ BOTTOM = 1 / 16  # of the most negative float: a value below it shows an unbound
 
 
 class Outcome(NamedTuple):
-    """How a search ended. If it `moved`, then `trial` is at the new point.
+    """How a search ended. `trial` is its last, and `moved` says whether that is a new point.
 
     `jitter` is by how much the last trial that was too high exceeded `φ(0)`.
     """
@@ -54,7 +54,7 @@ def _uniform(search: Search, line: Line) -> Search:
 
 
 def _probing(search: Search, values: Array, budget: Array) -> _Probing:
-    affordable = values < jnp.minimum(budget - search.step.size, HARD_LIMIT)
+    affordable = values < jnp.minimum(budget - 2 * search.step.size, HARD_LIMIT)
     return _Probing(search, values, affordable & search.probing & ~search.failed)
 
 
@@ -68,7 +68,7 @@ def _after_probe(method: Any, line: Line, budget: Array, now: _Probing, value: A
 
 def _before_trials(line: Line, budget: Array, probed: _Probing) -> _Trying:
     origin, no = Trial(jnp.zeros_like(line.value), line.value, line.slope), jnp.array(False)
-    exhausted = budget - probed.values < probed.search.step.size
+    exhausted = budget - probed.values < 2 * probed.search.step.size
     outcome = Outcome(origin, no, no, no, exhausted, origin.step, jnp.int32(0), probed.values)
     return _Trying(probed.search, outcome, origin, no, ~exhausted & ~probed.search.failed)
 
@@ -97,19 +97,17 @@ def _after_trial(
     # Between values that differ by rounding alone, the slopes tell which point is the better.
     level = jnp.maximum(abs(rise), abs(now.best.value - line.value)) <= line.slack
     better = jnp.where(level, abs(trial.slope) < abs(now.best.slope), trial.value < now.best.value)
-    best = tree.where(trial.finite & better, trial, now.best)
+    best = tree.where(trial.finite & better & ~now.returning, trial, now.best)
     jitter = jnp.where(trial.finite & (rise > line.slack), rise, old.jitter)
 
-    gradients, found = old.gradients + width, best.step > 0
-    at_best = found & trial.finite & (trial.step == best.step)
-    left = budget - old.values - gradients
-    exhausted = old.exhausted | (~accepted & (left < jnp.where(found, 2 * width, width)))
+    gradients, at_best = old.gradients + width, trial.finite & (trial.step == best.step)
+    affordable = budget - old.values - gradients >= 2 * width
+    exhausted = old.exhausted | ~(affordable | accepted | now.returning)
     stop = search.failed | exhausted | unbounded | (gradients >= HARD_LIMIT * width)
-    done = accepted | now.returning | (stop & (at_best | ~found))
+    done = accepted | now.returning | (stop & at_best)
+    moved = accepted | ((at_best | now.returning) & (best.step > 0))
     search = search._replace(step=jnp.where(stop, best.step, search.step))
-    outcome = Outcome(
-        trial, accepted | at_best, accepted, unbounded, exhausted, jitter, gradients, old.values
-    )
+    outcome = Outcome(trial, moved, accepted, unbounded, exhausted, jitter, gradients, old.values)
     return _Trying(search, outcome, best, stop, ~done), index
 
 
@@ -125,7 +123,8 @@ def drive(
     """Search `line` with at most `budget` evaluations, and give the `extras` of the last trial.
 
     Only those of the last are kept, since they hold a gradient. So a search that fails spends one
-    more evaluation on returning to its best point, and the budget allows for that.
+    more evaluation on returning to its best point, which may be where it began, and the budget
+    always allows for that.
     """
 
     def probe(now: _Probing) -> _Probing:

@@ -14,14 +14,16 @@ from jaxcg.linesearch._bracket import INFORMATIVE, SHRINK, Bracket, next_step
 from jaxcg.linesearch._line import Line, Search, Trial
 
 MAX_TRIALS = 50
-MAX_REPEATS = 4  # trials that equal an end of the bracket: x has no finer steps to give
+MAX_REPEATS = 4  # trials that equal the low end of the bracket: x has no finer steps to give
 
 # CG wants nearly exact steps. A fitted step is one even when its slope is a little off, but a step
 # that passes a loose test by luck is not, so for a few trials the search asks for more than c2.
 GUESS_SLOPE = 1e-3
 ZOOM_SLOPE = 0.1
 CHOOSY_TRIALS = 6
-TRUSTED_SLOPE = 0.9
+AIM = 0.01
+# A step that achieves less of the predicted decrease may have jumped over a well onto a plateau.
+PLATEAU = 0.05
 
 FIT_RANGE = 100.0  # a parabola is believed within this factor of its probe
 GOOD_FIT = 10.0  # and is probed again outside this factor
@@ -62,6 +64,10 @@ class _Wolfe(Part):
 
     def _also_accepts(self, trial: Trial) -> Array | bool:
         return True
+
+    def _aim(self) -> Array:
+        """The share of the slope to leave: none, unless uphill slopes are all but forbidden."""
+        return AIM * jnp.maximum(jnp.minimum(self.c2, ZOOM_SLOPE) - self._uphill_bound(), 0)
 
     def _longest(self, line: Line) -> Array:
         if self.max_step is None:
@@ -105,7 +111,9 @@ class _Wolfe(Part):
         curvature = 2 * (1 - (value - line.value) / (step * line.slope))
         convex = jnp.isfinite(value) & (curvature > 0)
         blind = jnp.where(value < line.value, GOOD_FIT, 1 / GOOD_FIT).astype(step.dtype)
-        factor = jnp.where(convex, jnp.clip(ratio(1.0, curvature), 1 / FIT_RANGE, FIT_RANGE), blind)
+        factor = jnp.where(
+            convex, jnp.clip(ratio(1 - self._aim(), curvature), 1 / FIT_RANGE, FIT_RANGE), blind
+        )
         good = (factor > 1 / GOOD_FIT) & (factor < GOOD_FIT)
         step = self._spread(line, factor * step, search.notes.bracket)
         visible = -line.slope * step.ravel()[0] > INFORMATIVE * line.rounding
@@ -117,7 +125,10 @@ class _Wolfe(Part):
     def _judge(self, line: Line, notes: _Notes, trial: Trial) -> tuple[Array, Array]:
         """Whether the value is low enough to search on from, and whether the trial is accepted."""
         change, tilt = trial.value - line.value, trial.slope / -line.slope
-        low_enough = decreases = change <= self.c1 * trial.step * line.slope
+        c1 = self.c1
+        if self.initial_step is None:
+            c1 = jnp.maximum(c1, jnp.minimum(self.c2 / 2, PLATEAU))
+        low_enough = decreases = change <= c1 * trial.step * line.slope
         if self.approximate:  # Hager and Zhang: the decrease condition, as a parabola would meet it
             level = abs(change) <= line.slack
             low_enough, decreases = (
@@ -126,8 +137,7 @@ class _Wolfe(Part):
             )
         flat = (tilt >= -self.c2) & (tilt <= self._uphill_bound()) & self._also_accepts(trial)
         if self.initial_step is None:
-            first = jnp.where(line.trusted, TRUSTED_SLOPE, GUESS_SLOPE)
-            wanted = jnp.where(notes.count == 0, first, ZOOM_SLOPE)
+            wanted = jnp.where(notes.count > 0, ZOOM_SLOPE, jnp.where(line.trusted, 1, GUESS_SLOPE))
             flat &= (abs(tilt) <= wanted) | notes.fitted | (notes.count >= CHOOSY_TRIALS)
         if self.max_step is not None:
             flat |= (trial.step >= self.max_step / line.unit) & (tilt < 0)
@@ -137,17 +147,12 @@ class _Wolfe(Part):
         notes: _Notes = search.notes
         low_enough, accepted = self._judge(line, notes, trial)
         trial = trial._replace(descent=None)
-        # Aim a little downhill when the acceptable slopes lie mostly on that side of zero.
-        aim = (
-            line.slope
-            * jnp.maximum(jnp.minimum(self.c2, ZOOM_SLOPE) - self._uphill_bound(), 0)
-            / 10
-        )
+        aim = line.slope * self._aim()
 
         def include(bracket: Bracket, tried: tuple[Trial, Array]) -> tuple[Bracket, Array]:
             one, low_enough = tried
             higher = one.value > bracket.low.value + line.slack
-            repeat = _same(one, bracket.low) | _same(one, bracket.other)
+            repeat = (one.value == bracket.low.value) & (one.slope == bracket.low.slope)
             return bracket.including(
                 one, ~low_enough | higher | (one.slope >= aim)
             ), repeat & bracket.closed
@@ -173,10 +178,6 @@ class _Wolfe(Part):
         fitted = (count == 1) & ~notes.fitted & jnp.all(low_enough)
         notes = _Notes(bracket, widths, count, repeats, fitted)
         return Search(self._spread(line, step, bracket), accepted, failed, notes=notes)
-
-
-def _same(a: Trial, b: Trial) -> Array:
-    return (a.value == b.value) & (a.slope == b.slope)
 
 
 class StrongWolfe(_Wolfe):
