@@ -20,7 +20,7 @@ from jaxcg._result import Result
 from jaxcg._tree import Tree
 
 CHUNK_NUMBERS = 2**14  # of variables and data in a chunk on a CPU: it should stay in the cache
-CHUNK_RANGE = 8, 64  # smaller chunks are all overhead, and larger ones all waiting
+CHUNK_RANGE = 8, 128  # smaller chunks are all overhead, and larger ones all waiting
 ACCELERATOR_NUMBERS = 2**26
 MAX_STREAMS = 4  # each is compiled anew
 STREAM_CHUNKS = 8  # the fewest that repay another stream

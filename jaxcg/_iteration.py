@@ -11,7 +11,7 @@ from jaxcg._direction import Heading, Move
 from jaxcg._flow import Flow
 from jaxcg._objective import Objective
 from jaxcg._part import valid
-from jaxcg._state import Course, State
+from jaxcg._state import State
 from jaxcg._status import Status, first_of
 from jaxcg._tree import Tree, ratio
 from jaxcg.linesearch._drive import Outcome, drive

@@ -1,5 +1,6 @@
 """The interval that holds a minimiser of the line, and where in it to try next."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -45,8 +46,10 @@ class Bracket(NamedTuple):
 
 
 def growth(count: Array, dtype: jnp.dtype) -> Array:
-    exponent = 2 ** jnp.clip(count - PATIENT_TRIALS, 0, 5).astype(dtype)
-    return GROWTH ** jnp.minimum(exponent, jnp.finfo(dtype).maxexp / 32)
+    factor = jnp.asarray(GROWTH, dtype)
+    for squarings in range(1, int(math.log2(jnp.finfo(dtype).maxexp / 32)) + 1):  # `**` is slow
+        factor = jnp.where(count >= PATIENT_TRIALS + squarings, GROWTH**2**squarings, factor)
+    return factor
 
 
 def _interpolate(line: Line, a: Trial, b: Trial, aim: Scalar) -> tuple[Array, Array]:

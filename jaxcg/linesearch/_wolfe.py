@@ -78,7 +78,7 @@ class _Wolfe(Part):
         """`step`, and with `trials > 1` others about it."""
         if self.trials > 1:
             rank = jnp.arange(self.trials, dtype=step.dtype)
-            above = bracket.low.step + (step - bracket.low.step) * 2 ** (
+            above = bracket.low.step + (step - bracket.low.step) * jnp.exp2(
                 jnp.ceil(rank / 2) * jnp.where(rank % 2 == 1, 1, -1).astype(step.dtype)
             )
             even = bracket.low.step + bracket.width * rank / self.trials
