@@ -1,7 +1,7 @@
 """Problems solved and evaluations spent on CUTEst, beside the peers.
 
-The solver was tuned from the standard starts. So each problem of at most 1,000 variables is also
-run from a random nearby start, with its variables and its value in other units.
+The solver was tuned from the standard starts. So each problem of at most 1,000 variables that
+CG_DESCENT solves is also run from a random nearby start, with x and f in other units.
 """
 
 import functools
@@ -44,9 +44,6 @@ def measure(name, solvers):
     for label in solvers:
         solver, variant = label.removesuffix(MOVED), MOVED if label.endswith(MOVED) else ""
         problem = moved if variant else standard
-        if variant and problem.x0.size > LARGEST_MOVED:
-            rows[label] = {"n": problem.x0.size, "solved": 0, "gradients": 0, "values": 0}
-            continue
         if solver in OURS:
             x0, units = starts[variant]
             run = problems.run_of(
@@ -92,14 +89,18 @@ def main():
     standard, moved = [*OURS, *peers.HOST, *peers.JAX], [*OURS, *BASELINES]
     if options.fresh:
         table.forget("cutest", [*OURS, *(name + MOVED for name in OURS)])
+    stored = table.fill("cutest", problems.cutest(), BASELINES, measure, options.jobs)
+    movable = [
+        name
+        for name, problem in problems.cutest().items()
+        if problem.x0.size <= LARGEST_MOVED
+        and any(stored[peer][name]["solved"] for peer in BASELINES)
+    ]
     solvers = standard + [name + MOVED for name in moved]
-    results = table.fill("cutest", problems.cutest(), solvers, measure, options.jobs)
+    wanted = lambda name, solver: name in movable or not solver.endswith(MOVED)
+    results = table.fill("cutest", problems.cutest(), solvers, measure, options.jobs, wanted)
     report(results, standard)
-    print(
-        "From moved starts, in other units:",
-        sum(row["n"] <= LARGEST_MOVED for row in results["jaxcg"].values()),
-        "problems\n",
-    )
+    print(f"{len(movable)} problems from moved starts, in other units:\n")
     report(results, moved, MOVED)
     figure, axes = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
     table.draw_profile(axes, {solver: results[solver] for solver in standard}, table.cost)

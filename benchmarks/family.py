@@ -1,6 +1,6 @@
 """Every rule, every paper's method, and a map of the three-parameter family.
 
-They run on the CUTEst problems of at most 100 variables. Costs are against the counts that
+They run on the CUTEst problems of at most 50 variables. Costs are against the counts that
 `benchmarks.cutest` has stored for CG_DESCENT with memory 0.
 """
 
@@ -21,7 +21,7 @@ from jaxcg import beta, linesearch, methods, restart
 
 jax.config.update("jax_enable_x64", True)
 
-WIDTHS = 10, 100
+WIDTHS = 10, 50
 LAMS, GRID = (0, 0.5, 1), (0, 1 / 3, 2 / 3, 1)
 PLANE = [(mu, omega) for mu in GRID for omega in GRID if mu + omega <= 1]
 RULES = [

@@ -100,9 +100,13 @@ def measure(name, _solvers):
         value = float(both(x.astype(float))[0])
         excess = (value - polished.fun) / max(abs(polished.fun), 1)
         rows[solver] = {
-            "n": x.size, "solved": int(excess <= NEAR), "success": int(success), "excess": f"{excess:.2g}",
-            "gradients": int(gradients), "values": int(values),
-        }  # fmt: skip
+            "n": x.size,
+            "solved": int(excess <= NEAR),
+            "success": int(success),
+            "excess": f"{excess:.2g}",
+            "gradients": int(gradients),
+            "values": int(values),
+        }
     return rows
 
 

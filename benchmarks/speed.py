@@ -1,4 +1,4 @@
-"""Time beside the peers. Name the parts to run, or none for all: million, batch, small, compile, growth."""
+"""Time beside the peers. Name some of million, batch, small, compile and growth, or run all."""
 
 import functools
 import sys
@@ -204,9 +204,8 @@ def compile_time():
         mine = min(build(ours, leaves, size) for _ in range(rounds))
         line = [leaves, size, f"{mine:.2f} s", "not run"]
         if leaves <= 100:
-            line[-1] = (
-                f"{mine / min(build(functools.partial(theirs, peers.optax_lbfgs), leaves, size) for _ in range(rounds)):.2f}"
-            )
+            peer = functools.partial(theirs, peers.optax_lbfgs)
+            line[-1] = f"{mine / min(build(peer, leaves, size) for _ in range(rounds)):.2f}"
         lines.append(line)
     return ["leaves", "size of each", "trace and compile", "/ optax L-BFGS"], lines
 

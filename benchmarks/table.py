@@ -53,10 +53,13 @@ def _measure(task):
     return [{"problem": problem, "solver": solver, **rows[solver]} for solver in solvers]
 
 
-def fill(name, problems, solvers, measure, jobs=1):
+def fill(name, problems, solvers, measure, jobs=1, wanted=lambda problem, solver: True):
     """Run what the table lacks. `measure(problem, solvers)` gives `{solver: row}`."""
     done = read(name)
-    tasks = [(measure, p, [s for s in solvers if p not in done.get(s, {})]) for p in problems]
+    tasks = [
+        (measure, p, [s for s in solvers if wanted(p, s) and p not in done.get(s, {})])
+        for p in problems
+    ]
     tasks = [task for task in tasks if task[2]]
     with contextlib.ExitStack() as stack:
         run = map

@@ -98,11 +98,17 @@ def main():
             times.append(race(runs, 2))
         for name in choices:
             ratio = np.exp(np.mean([np.log(one[name] / one["jaxcg"]) for one in times]))
-            lines.append([
-                f"{task.__name__} to {target:g}", name, sum(int(end[name][1] <= target) for end in ends),
-                int(np.median([end[name][2] for end in ends])), f"{1e3 * np.median([one[name] for one in times]):.0f}",
-                f"{ratio:.2f}", f"{sum(leaf.nbytes for leaf in jax.tree.leaves(ends[0][name][0])):,}",
-            ])  # fmt: skip
+            lines.append(
+                [
+                    f"{task.__name__} to {target:g}",
+                    name,
+                    sum(int(end[name][1] <= target) for end in ends),
+                    int(np.median([end[name][2] for end in ends])),
+                    f"{1e3 * np.median([one[name] for one in times]):.0f}",
+                    f"{ratio:.2f}",
+                    f"{sum(leaf.nbytes for leaf in jax.tree.leaves(ends[0][name][0])):,}",
+                ]
+            )
     print(
         table.markdown(
             [

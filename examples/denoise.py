@@ -23,7 +23,7 @@ def energy(image):
 
 
 def undo_laplacian(v):
-    """Where the image is smooth, the Hessian is near 1 + c times a Laplacian, which an FFT inverts."""
+    """On smooth parts the Hessian is near one plus a scaled Laplacian, which an FFT inverts."""
     waves = 2 - 2 * jnp.cos(2 * jnp.pi * jnp.fft.fftfreq(len(v)))
     spectrum = 1 + 0.5 * WEIGHT / SMOOTHING * (waves[:, None] + waves[None, : len(v) // 2 + 1])
     return jnp.fft.irfft2(jnp.fft.rfft2(v) / spectrum)
@@ -44,9 +44,7 @@ for name, preconditioner in choices.items():
         energy, noisy, method=jaxcg.Method(preconditioner=preconditioner), gtol=1e-4
     )
     calls = result.gradient_evaluations + result.value_evaluations
-    print(
-        f"{name}: {jaxcg.Status(result.status).name} in {calls} evaluations, {psnr(result.x):.1f} dB"
-    )
+    print(f"{name}: {jaxcg.Status(result.status).name} in {calls} calls, {psnr(result.x):.1f} dB")
 
 if len(sys.argv) > 1:
     from matplotlib import pyplot

@@ -46,6 +46,4 @@ results, seconds = timed(jax.vmap(fit), penalties)
 scores = jax.vmap(accuracy)(results.x)
 print(f"With vmap, {results.success.sum()} of 256 penalties converged in {seconds:.1f} s.")
 for i in range(0, 256, 51):
-    print(
-        f"  penalty {penalties[i]:.4f}: accuracy {scores[i]:.3f}, {results.iterations[i]} iterations"
-    )
+    print(f"  penalty {penalties[i]:.4f}: accuracy {scores[i]:.3f}, {results.iterations[i]} steps")

@@ -54,8 +54,7 @@ state = optimizer.init(free)
 for step in range(41):
     if step % 20 == 0:
         numbers = ", ".join(f"{number:.2f}" for number in member(free))
-        print(
-            f"step {step}: (λ, μ, ω) = ({numbers}), on fresh problems {score_and_slope(free, fresh)[0]:.3f}"
-        )
+        held_out, _ = score_and_slope(free, fresh)
+        print(f"step {step}: (λ, μ, ω) = ({numbers}), on fresh problems {held_out:.3f}")
     updates, state = optimizer.update(score_and_slope(free, draw(64))[1], state)
     free = optax.apply_updates(free, updates)

@@ -31,6 +31,5 @@ def train(model, optimizer):
 
 for _ in range(40):
     value = train(model, optimizer)
-print(
-    f"loss {value:.4f}, held-out accuracy {(model(test_images).argmax(1) == test_labels).mean():.3f}"
-)
+accuracy = (model(test_images).argmax(1) == test_labels).mean()
+print(f"loss {value:.4f}, held-out accuracy {accuracy:.3f}")

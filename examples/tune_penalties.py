@@ -43,6 +43,5 @@ state = optimizer.init(log_penalties)
 for step in range(61):
     log_penalties, state, weights = tune(log_penalties, state)
     if step % 20 == 0:
-        print(
-            f"step {step}: validation {error(weights, validation):.3f}, test {error(weights, test):.3f}"
-        )
+        seen, unseen = error(weights, validation), error(weights, test)
+        print(f"step {step}: validation {seen:.3f}, test {unseen:.3f}")

@@ -78,10 +78,11 @@ def _leading(leaf: Any, axis: int | None, count: int) -> Any:
     """A carried leaf as `vmap` would return it: an array has the problems on its first axis."""
     if not isinstance(leaf, _objective.ARRAYS):
         return leaf
+    array = jnp.asarray(leaf)
     return (
-        jnp.broadcast_to(leaf, (count, *leaf.shape))
+        jnp.broadcast_to(array, (count, *array.shape))
         if axis is None
-        else jnp.moveaxis(leaf, axis, 0)
+        else jnp.moveaxis(array, axis, 0)
     )
 
 
@@ -103,8 +104,9 @@ def _layout(leaves: list[Any], axes: list[int | None], count: int) -> tuple[Mesh
             if isinstance(leaf, jax.core.Tracer)
             else getattr(leaf, "sharding", None)
         )
-        if isinstance(sharding, NamedSharding) and axis is not None and sharding.mesh.size > 1:
-            if names := (*sharding.spec, *[None] * leaf.ndim)[axis % leaf.ndim]:
+        if isinstance(sharding, NamedSharding) and axis is not None:
+            names = (*sharding.spec, *[None] * leaf.ndim)[axis % leaf.ndim]
+            if names and sharding.mesh.size > 1:
                 return sharding.mesh, names  # type: ignore[return-value]
     placed = any(
         isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves
@@ -176,8 +178,9 @@ def _solve_batch(
 
     def one(own: list[Array]) -> Result:
         mine = iter(own)
-        x, carried, args = structure.unflatten(
-            [leaf if axis is None else next(mine) for leaf, axis in zip(leaves, axes, strict=True)]
+        x, carried, args = jax.tree.unflatten(
+            structure,
+            [leaf if axis is None else next(mine) for leaf, axis in zip(leaves, axes, strict=True)],
         )
         return solve(fun, x, carried, args, options)
 
@@ -257,9 +260,7 @@ def minimize_batch(
     result = call_compiled(
         _solve_batch, fun, problem, axes, count, checked, chunk_size, progress, *layout
     )
-    shared, _ = jax.tree.flatten(carried, is_leaf=is_opaque)
-    carried = jax.tree.structure(carried, is_leaf=is_opaque).unflatten(
-        _leading(leaf, axis, count)
-        for leaf, axis in zip(shared, axes[len(jax.tree.leaves(x)) :], strict=False)
-    )
+    others, structure = jax.tree.flatten(carried, is_leaf=is_opaque)
+    their_axes = zip(others, axes[len(jax.tree.leaves(x)) :], strict=False)
+    carried = jax.tree.unflatten(structure, [_leading(*pair, count) for pair in their_axes])
     return dataclasses.replace(result, x=_objective.merge(result.x, carried))

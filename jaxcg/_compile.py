@@ -54,7 +54,9 @@ def _build(
 ) -> Callable[..., Any]:
     def jaxcg(*arrays: Any) -> Any:
         rest = iter(arrays)
-        return function(*structure.unflatten([_release(*s) if s else next(rest) for s in slots]))
+        return function(
+            *jax.tree.unflatten(structure, [_release(*s) if s else next(rest) for s in slots])
+        )
 
     return jax.jit(jaxcg)
 

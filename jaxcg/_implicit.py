@@ -139,10 +139,10 @@ def attach(
     converged: Array,
     precondition: Operator,
 ) -> tuple[Tree, Array, Any]:
-    """`point`, which is `(x, value, aux)` at a minimum, as a function of the objective's constants."""
+    """`point`, the `(x, value, aux)` of a minimum, as a function of the objective's constants."""
     leaves, structure = jax.tree.flatten((options, precondition))
     return _attach(
-        structure.unflatten,
+        functools.partial(jax.tree.unflatten, structure),
         objective,
         lax.stop_gradient(point),
         converged,

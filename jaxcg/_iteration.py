@@ -106,9 +106,8 @@ def _move(line: Line, trial: Trial, moved: Array, failed: Array) -> Move:
 
 def _may_overflow(method: "Method", x: Tree) -> bool:
     """Otherwise `line.limit` keeps every point finite, which saves a pass over it."""
-    return (
-        method.preconditioner is not None or tree.epsilon(x) > jnp.finfo(tree.scalar_dtype(x)).eps
-    )
+    coarse = tree.epsilon(x) > float(jnp.finfo(tree.scalar_dtype(x)).eps)
+    return coarse or method.preconditioner is not None
 
 
 def _point(method: "Method", state: State, step: Array, unit: Array) -> Tree:

@@ -19,7 +19,7 @@ class _Carry(NamedTuple):
     direction: Tree
     rz: Array
     rr: Array
-    count: Array
+    steps: Array
 
 
 def dot(a: Tree, b: Tree) -> Array:
@@ -33,7 +33,7 @@ def conjugate_gradients(
     z, bb = precondition(b), dot(b, b)
 
     def goes_on(c: _Carry) -> Array:
-        return (c.rr > rtol**2 * bb) & (c.count < limit)
+        return (c.rr > rtol**2 * bb) & (c.steps < limit)
 
     def body(c: _Carry) -> _Carry:
         image = matvec(c.direction)
@@ -43,7 +43,7 @@ def conjugate_gradients(
         rz = dot(residual, z)
         rr = jnp.where(step == 0, 0, rz if z is residual else dot(residual, residual))
         direction = tree.move(z, ratio(rz, c.rz), c.direction)
-        return _Carry(tree.move(c.x, step, c.direction), residual, direction, rz, rr, c.count + 1)
+        return _Carry(tree.move(c.x, step, c.direction), residual, direction, rz, rr, c.steps + 1)
 
     return while_loop(
         goes_on, body, _Carry(tree.zeros_like(b), b, z, dot(b, z), bb, jnp.int32(0))

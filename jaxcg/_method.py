@@ -99,14 +99,15 @@ def in_dtype(method: Method, dtype: np.dtype) -> Method:
     def cast(node: Any) -> Any:
         if isinstance(node, Part):
             children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-            return structure.unflatten(map(cast, children))
+            return jax.tree.unflatten(structure, map(cast, children))
         if type(node) is tuple:
             return tuple(map(cast, node))
         if not isinstance(node, (*_objective.ARRAYS, int, float)):
             return node
         if jnp.ndim(node) > 0:
             raise ValueError(
-                f"A method's numbers must be scalars, not of shape {jnp.shape(node)}: sweep them with jax.vmap."
+                f"A method's numbers must be scalars, not of shape {jnp.shape(node)}: "
+                "sweep them with jax.vmap."
             )
         return jnp.asarray(node, dtype)
 

@@ -127,7 +127,9 @@ def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:
         return Traced([], lambda _, x: function(x))  # so that print and breakpoints work
 
     def run(constants: list[Any], x: Tree) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
+        )
 
     return Traced(constants, run)
 

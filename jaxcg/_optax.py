@@ -47,7 +47,7 @@ class Bearing(NamedTuple):
 
 
 class ConjugateGradientState(NamedTuple):
-    """`value` and `grad` are those of the updated parameters, and `status` is of the last update."""
+    """`value` and `grad` are of the updated parameters, and `status` is of the last update."""
 
     value: Array
     grad: Tree
@@ -174,7 +174,7 @@ def _update(
 
     updates = tree.where(moved, tree.scale(move.step, heading.direction), tree.zeros_like(x))
     counts = state.iterations, state.gradient_evaluations, state.value_evaluations
-    bearing = Bearing(*heading, started=moved)
+    bearing = Bearing._make((*heading, moved))
     new = ConjugateGradientState(
         state.value.astype(dtype), state.grad, state.status, *counts, bearing, move, state.record
     )
@@ -198,7 +198,7 @@ def conjugate_gradient(
 
     Args:
         method: The beta rule, line search, restart rule and preconditioner.
-        value_fn: The loss, for callers that cannot pass it to `update`, such as Flax's `TrainState`.
+        value_fn: The loss, for a caller that cannot pass it to `update`, as Flax's `TrainState`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
@@ -217,20 +217,19 @@ def conjugate_gradient(
 
     def init(params: Tree) -> ConjugateGradientState:
         x = _objective.split(params)[0]
-        dtype = tree.scalar_dtype(_zeros(x))
-        # No two leaves share a buffer, so that the state can be donated.
-        return jax.tree.map(
-            jnp.copy,
-            ConjugateGradientState(
-                jnp.full((), jnp.inf, dtype),
-                _zeros(x),
-                jnp.int32(Status.RUNNING),
-                *[jnp.int32(0)] * 3,
-                _no_bearing(method, x),
-                Move(*[jnp.zeros((), dtype)] * 3, jnp.array(False)),
-                _record.begin(*[jnp.zeros((), dtype)] * 2),
-            ),
+        zero, count = jnp.zeros((), tree.scalar_dtype(_zeros(x))), jnp.int32(0)
+        state = ConjugateGradientState(
+            value=zero + jnp.inf,
+            grad=_zeros(x),
+            status=jnp.int32(Status.RUNNING),
+            iterations=count,
+            gradient_evaluations=count,
+            value_evaluations=count,
+            bearing=_no_bearing(method, x),
+            move=Move(zero, zero, zero, jnp.array(False)),
+            record=_record.begin(zero, zero),
         )
+        return jax.tree.map(jnp.copy, state)  # leaves that share a buffer could not be donated
 
     def update(
         updates: Tree,

@@ -77,7 +77,8 @@ class Result:
             "value": _span(self.value),
             "max|grad|": _span(np.max(norms, axis=0)),
             "iterations": _span(self.iterations),
-            "evaluations": f"{_span(self.gradient_evaluations)} with gradient, {_span(self.value_evaluations)} without",
+            "evaluations": f"{_span(self.gradient_evaluations)} with gradient, "
+            f"{_span(self.value_evaluations)} without",
         }
         title = f"Result of {status.size} problems" if status.ndim else "Result"
         rows = [*self.message.splitlines(), *(f"{key:<12}{text}" for key, text in lines.items())]

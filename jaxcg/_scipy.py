@@ -122,9 +122,8 @@ def _with_constants(method: Method, **constants: float | None) -> Method:
             "jaxcg.scipy_method calls the objective at one point at a time: use trials=1."
         )
     if given := {name: c for name, c in constants.items() if c is not None}:
-        method = dataclasses.replace(
-            method, line_search=dataclasses.replace(method.line_search, **given)
-        )  # type: ignore[type-var]
+        search: Any = method.line_search
+        method = dataclasses.replace(method, line_search=dataclasses.replace(search, **given))
     return in_dtype(method, np.dtype(float))
 
 
@@ -233,7 +232,5 @@ def scipy_method(
     )
     if disp:
         print(result.message)
-        print(
-            f"Value {result.fun:g} after {iterations} iterations, {result.nfev} values and {result.njev} gradients."
-        )
+        print(f"Value {result.fun:g}; nit {iterations}, nfev {result.nfev}, njev {result.njev}.")
     return result

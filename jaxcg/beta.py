@@ -118,7 +118,7 @@ class DaiYuanFamily(Part):
 
     def _conditions(self) -> Conditions:
         if not callable(self.lam):
-            yield abs(self.lam) < math.inf, "a finite lam"
+            yield (self.lam > -math.inf) & (self.lam < math.inf), "a finite lam"
 
     def __call__(self, p: Products) -> Array:
         return _family(p, 0.0, 1 - _now(self.lam, p), 0.0)

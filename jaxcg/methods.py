@@ -48,7 +48,7 @@ __all__ = [
 def _delta(
     source: str, delta: Scalar, sigma: Scalar, more: Callable[[], Conditions] = tuple
 ) -> Scalar:
-    """`delta`, once the conditions are checked. A traced breach makes it one that no search takes."""
+    """`delta`, once the conditions are checked. A traced breach makes it invalid."""
 
     def conditions() -> Conditions:
         yield (delta > 0) & (delta < sigma) & (sigma < 1), "0 < delta < sigma < 1"

@@ -46,7 +46,7 @@ def convergence(
 
     Args:
         runs: Results made with `history=True`: one, a batch, a list, or a dict by label.
-        quantity: The field of the history to draw. The scale is logarithmic unless it goes negative.
+        quantity: The field of the history to draw, on a log scale unless it goes negative.
         by_evaluations: Draw against the calls of the objective instead.
         axes: Where to draw. By default, a new figure.
     """

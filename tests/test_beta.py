@@ -21,12 +21,18 @@ def formulas(g, g0, d):
     hz = (y - 2 * d * (y @ y) / (d @ y)) @ g / (d @ y)
     ndcg = (0.3 * gg + 0.7 * g @ y) / old
     return [
-        (beta.FletcherReeves(), fr), (beta.ThreeParameter(0, 0, 0), fr),
-        (beta.PolakRibiere(), prp), (beta.ThreeParameter(1, 0, 0), prp),
-        (beta.HestenesStiefel(), hs), (beta.ThreeParameter(1, 1, 0), hs),
-        (beta.DaiYuan(), dy), (beta.ThreeParameter(0, 1, 0), dy),
-        (beta.ConjugateDescent(), -gg / (d @ g0)), (beta.ThreeParameter(0, 0, 1), -gg / (d @ g0)),
-        (beta.LiuStorey(), -g @ y / (d @ g0)), (beta.ThreeParameter(1, 0, 1), -g @ y / (d @ g0)),
+        (beta.FletcherReeves(), fr),
+        (beta.ThreeParameter(0, 0, 0), fr),
+        (beta.PolakRibiere(), prp),
+        (beta.ThreeParameter(1, 0, 0), prp),
+        (beta.HestenesStiefel(), hs),
+        (beta.ThreeParameter(1, 1, 0), hs),
+        (beta.DaiYuan(), dy),
+        (beta.ThreeParameter(0, 1, 0), dy),
+        (beta.ConjugateDescent(), -gg / (d @ g0)),
+        (beta.ThreeParameter(0, 0, 1), -gg / (d @ g0)),
+        (beta.LiuStorey(), -g @ y / (d @ g0)),
+        (beta.ThreeParameter(1, 0, 1), -g @ y / (d @ g0)),
         (beta.ThreeParameter(0.7, 0.5, 0.2), ndcg * old / (0.3 * old + 0.5 * d @ y - 0.2 * d @ g0)),
         (beta.DaiYuanFamily(-0.5), gg / (-0.5 * old + 1.5 * d @ y)),
         (beta.Nazareth(0.3, 0.6), ndcg * old / (0.6 * old + 0.4 * d @ y)),
@@ -40,13 +46,22 @@ def formulas(g, g0, d):
         (beta.Adaptive(bend=2), dy),
         (beta.Adaptive(), max(hs - (y @ y) * (g @ d) / (d @ y) ** 2, 0.4 * (g0 @ d) / (d @ d))),
         (beta.HagerZhang(), max(hz, 0.4 * (g0 @ d) / (d @ d))),
-        (beta.GrowthBounded(beta.DaiYuan()), between(dy, -fr * (4 / 3) ** 0.5, fr * (4 / 3) ** 0.5)),
+        (
+            beta.GrowthBounded(beta.DaiYuan()),
+            between(dy, -fr * (4 / 3) ** 0.5, fr * (4 / 3) ** 0.5),
+        ),
         (beta.ThreeParameter(beta.FadingLambda(1.2), 0, 0), ndcg),
         # The recipes: the FR-type class, max(PRP, -ε), and the interval around NDCG.
-        (beta.Clipped(beta.LiuStorey(), -2, 2, beta.FletcherReeves()), between(-g @ y / (d @ g0), -2 * fr, 2 * fr)),
+        (
+            beta.Clipped(beta.LiuStorey(), -2, 2, beta.FletcherReeves()),
+            between(-g @ y / (d @ g0), -2 * fr, 2 * fr),
+        ),
         (beta.Clipped(beta.PolakRibiere(), -0.01), max(prp, -0.01)),
-        (beta.Clipped(beta.DaiYuan(), -1.1 / 0.9, 1 / 0.9, beta.Sellami(0.3)), between(dy, -ndcg * 1.1 / 0.9, ndcg / 0.9)),
-    ]  # fmt: skip
+        (
+            beta.Clipped(beta.DaiYuan(), -1.1 / 0.9, 1 / 0.9, beta.Sellami(0.3)),
+            between(dy, -ndcg * 1.1 / 0.9, ndcg / 0.9),
+        ),
+    ]
 
 
 def test_rules_equal_their_formulas():

@@ -1,4 +1,4 @@
-"""Runs a line search: makes its evaluations, keeps to the budget, and never loses the best point."""
+"""Runs a line search: makes its evaluations, keeps to the budget, and holds the best point."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

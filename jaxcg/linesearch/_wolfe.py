@@ -34,7 +34,7 @@ FIRST_PROBES = 5  # the first guess of a run knows nothing of the curvature
 class _Notes(NamedTuple):
     bracket: Bracket
     widths: tuple[Array, Array]
-    count: Array
+    tries: Array
     repeats: Array
     fitted: Array
 
@@ -107,7 +107,7 @@ class _Wolfe(Part):
 
     def probe(self, line: Line, search: Search, value: Array) -> Search:
         """Move to the minimum of the parabola through the probe."""
-        step, count = search.step.ravel()[0], search.notes.count + 1
+        step, count = search.step.ravel()[0], search.notes.tries + 1
         curvature = 2 * (1 - (value - line.value) / (step * line.slope))
         convex = jnp.isfinite(value) & (curvature > 0)
         blind = jnp.where(value < line.value, GOOD_FIT, 1 / GOOD_FIT).astype(step.dtype)
@@ -119,7 +119,7 @@ class _Wolfe(Part):
         visible = -line.slope * step.ravel()[0] > INFORMATIVE * line.rounding
         again = ~good & visible & (count < jnp.where(line.last_change == 0, FIRST_PROBES, PROBES))
         fitted = convex & (factor > 1 / FIT_RANGE) & (factor < FIT_RANGE)
-        notes = search.notes._replace(count=jnp.where(again, count, 0), fitted=fitted)
+        notes = search.notes._replace(tries=jnp.where(again, count, 0), fitted=fitted)
         return Search(step, probing=again, notes=notes)
 
     def _judge(self, line: Line, notes: _Notes, trial: Trial) -> tuple[Array, Array]:
@@ -137,8 +137,8 @@ class _Wolfe(Part):
             )
         flat = (tilt >= -self.c2) & (tilt <= self._uphill_bound()) & self._also_accepts(trial)
         if self.initial_step is None:
-            wanted = jnp.where(notes.count > 0, ZOOM_SLOPE, jnp.where(line.trusted, 1, GUESS_SLOPE))
-            flat &= (abs(tilt) <= wanted) | notes.fitted | (notes.count >= CHOOSY_TRIALS)
+            wanted = jnp.where(notes.tries > 0, ZOOM_SLOPE, jnp.where(line.trusted, 1, GUESS_SLOPE))
+            flat &= (abs(tilt) <= wanted) | notes.fitted | (notes.tries >= CHOOSY_TRIALS)
         if self.max_step is not None:
             flat |= (trial.step >= self.max_step / line.unit) & (tilt < 0)
         return trial.finite & low_enough, trial.finite & decreases & flat
@@ -164,7 +164,7 @@ class _Wolfe(Part):
             ascending = Trial(trial.step[order], trial.value[order], trial.slope[order])
             bracket, repeat = lax.scan(include, notes.bracket, (ascending, low_enough[order]))
 
-        count, repeats = notes.count + 1, notes.repeats + jnp.all(repeat).astype(jnp.int32)
+        count, repeats = notes.tries + 1, notes.repeats + jnp.all(repeat).astype(jnp.int32)
         slow = bracket.width > SHRINK * notes.widths[0]
         step = next_step(line, bracket, aim, count, slow)
         room = jnp.where(
