@@ -202,9 +202,8 @@ def _solve_batch(
     size = shards * math.ceil(count / shards)
 
     def on_one_device(batch: list[Array]) -> Result:
-        index = lax.axis_index(names) * (size // shards) + jnp.arange(
-            size // shards, dtype=jnp.int32
-        )
+        share = len(batch[0])
+        index = lax.axis_index(names) * share + jnp.arange(share, dtype=jnp.int32)
         return _in_chunks(one, batch, index < count, chunk, 1, bar)
 
     batch = _padded(batch, size)

@@ -11,10 +11,10 @@ from jaxcg._state import State
 from jaxcg._status import Status, first_of
 from jaxcg._tree import Tree
 
-NUDGES = 2
+NUDGES = 2  # an entry's change may cancel by chance in one
 NUDGE = 0.3  # a power of the rounding unit: 2e-5 of x, or 8e-3 in float32
 FLOOR = 0.6  # likewise: 4e-10 of x, or 7e-5
-RUNAWAY = 0.1
+RUNAWAY = 0.1  # at a true minimum, |g|·|x| is far below this share of a negative value
 SHARE = 0.01  # an entry of x is known no better than one this much smaller than the largest
 
 

@@ -31,6 +31,8 @@ def while_loop(
 class Flow:
     """How the iteration loops and evaluates. This one is the fastest, and has no reverse mode."""
 
+    most_turns = 250  # of a loop within a line search, should the search never give up
+
     def iterations(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:

@@ -76,7 +76,7 @@ class _HostObjective:
         autodiff = jax.value_and_grad(lambda x: self._fun(x, *self._args).reshape(()))
         try:
             compiled = jax.jit(autodiff).lower(x).compile()
-        except TypeError:  # JAX gave the value, but some step on the way to it cannot be traced
+        except (TypeError, IndexError):  # JAX gave the value, but some step cannot be traced
             return
         self._autodiff = compiled
 

@@ -14,8 +14,6 @@ from jaxcg._flow import Carry, Flow, Out, in_any_problem
 from jaxcg._objective import Traced, trace
 from jaxcg._part import Conditions, Part, is_count, static
 
-MAX_TRIALS = 52  # of each kind, in one search
-
 
 class Unrolled(Part):
     """Differentiate through at most `iterations` iterations, line search included.
@@ -80,6 +78,8 @@ def _by_forward_mode_jvp(primals: tuple[Traced], tangents: tuple[Traced]) -> Any
 class UnrolledFlow(Flow):
     """Loops of fixed length, and no NaN from a trial or a branch that the run does not use."""
 
+    most_turns = 51
+
     def __init__(self, iterations: int) -> None:
         self._iterations = iterations
 
@@ -91,7 +91,7 @@ class UnrolledFlow(Flow):
     def loop(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        return _bounded_loop(goes_on, body, carry, MAX_TRIALS)
+        return _bounded_loop(goes_on, body, carry, self.most_turns)
 
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
         return _by_forward_mode(trace(lambda _: function(*args), None))

@@ -1,4 +1,7 @@
-"""Every test runs on four CPU devices, in x64, under JAX's strictest checks."""
+"""Every test runs on four CPU devices, in x64, under JAX's strictest checks.
+
+The examples and the manual run in processes of their own, with JAX's defaults.
+"""
 
 import jax
 import matplotlib
@@ -8,6 +11,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of the time here
 matplotlib.use("Agg")
 
 

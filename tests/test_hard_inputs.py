@@ -94,6 +94,7 @@ def by_scipy(x0, index):
         (index,),
         jac=True,
         method=jaxcg.scipy_method,
+        options={"maxiter": 1000},
         tol=1e-9 * min(1, abs(_both(x0, index)[1][0]) + 1e-300),
     )
     return result.x, result.jaxcg_status

@@ -169,13 +169,15 @@ def test_convergence_theorem_4_1():
 
 
 def test_convergence_theorem_4_2():
+    """Where (4.20) prints a factor 1 - φ, in c_1 and c_4, conjugacy needs 1 + φ."""
+
     def follow(rule, phi):
         b = [-2, (6 - 2 * phi - 2 * phi**2) / (2 + 5 * phi), -phi, -2]
         c = [
-            3 * phi * (1 - phi) * (5 - phi),
+            3 * phi * (1 + phi) * (5 - phi),
             -3 * (1 + phi) * (2 + phi**2),
             (1 + phi) * (2 - phi) * (2 + 5 * phi),
-            2 * (5 - phi) * (1 - phi**2),
+            2 * (5 - phi) * (1 + phi) ** 2,
         ]
         steps = np.array([((-1) ** half, b[i] * phi**half) for half in range(4) for i in range(4)])
         # Each gradient is orthogonal to the step before it, which settles a misprint in (4.18).

@@ -11,7 +11,6 @@ from jaxcg import _tree as tree
 from jaxcg._flow import Flow
 from jaxcg.linesearch._line import Line, LineSearch, Search, Trial
 
-HARD_LIMIT = 250  # calls of each kind in one search, should a user's search never give up
 BOTTOM = 1 / 16  # of the most negative float: a value below it shows an unbounded objective
 
 
@@ -53,17 +52,24 @@ def _uniform(search: Search, line: Line) -> Search:
     return Search(step, accepted, failed, jnp.asarray(search.probing), search.notes)
 
 
-def _probing(search: Search, values: Array, budget: Array) -> _Probing:
-    affordable = values < jnp.minimum(budget - 2 * search.step.size, HARD_LIMIT)
+class _Limits(NamedTuple):
+    """The evaluations that a search may make in all, and its calls of each kind."""
+
+    budget: Array
+    calls: int
+
+
+def _probing(search: Search, values: Array, limits: _Limits) -> _Probing:
+    affordable = values < jnp.minimum(limits.budget - 2 * search.step.size, limits.calls)
     return _Probing(search, values, affordable & search.probing & ~search.failed)
 
 
-def _start(method: LineSearch, line: Line, budget: Array) -> _Probing:
-    return _probing(_uniform(method.start(line), line), jnp.int32(0), budget)
+def _start(method: LineSearch, line: Line, limits: _Limits) -> _Probing:
+    return _probing(_uniform(method.start(line), line), jnp.int32(0), limits)
 
 
-def _after_probe(method: Any, line: Line, budget: Array, now: _Probing, value: Array) -> _Probing:
-    return _probing(_uniform(method.probe(line, now.search, value), line), now.values + 1, budget)
+def _after_probe(method: Any, line: Line, limits: _Limits, now: _Probing, value: Array) -> _Probing:
+    return _probing(_uniform(method.probe(line, now.search, value), line), now.values + 1, limits)
 
 
 def _before_trials(line: Line, budget: Array, probed: _Probing) -> _Trying:
@@ -74,7 +80,7 @@ def _before_trials(line: Line, budget: Array, probed: _Probing) -> _Trying:
 
 
 def _after_trial(
-    method: LineSearch, line: Line, budget: Array, now: _Trying, trial: Trial
+    method: LineSearch, line: Line, limits: _Limits, now: _Trying, trial: Trial
 ) -> tuple[_Trying, Any]:
     """The next state and, of several trials, which one counts."""
     search, old, width = (
@@ -101,9 +107,9 @@ def _after_trial(
     jitter = jnp.where(trial.finite & (rise > line.slack), rise, old.jitter)
 
     gradients, at_best = old.gradients + width, trial.finite & (trial.step == best.step)
-    affordable = budget - old.values - gradients >= 2 * width
+    affordable = limits.budget - old.values - gradients >= 2 * width
     exhausted = old.exhausted | ~(affordable | accepted | now.returning)
-    stop = search.failed | exhausted | unbounded | (gradients >= HARD_LIMIT * width)
+    stop = search.failed | exhausted | unbounded | (gradients >= (limits.calls - 1) * width)
     done = accepted | now.returning | (stop & at_best)
     moved = accepted | ((at_best | now.returning) & (best.step > 0))
     search = search._replace(step=jnp.where(stop, best.step, search.step))
@@ -126,11 +132,12 @@ def drive(
     more evaluation on returning to its best point, which may be where it began, and the budget
     always allows for that.
     """
+    limits = _Limits(budget, flow.most_turns)
 
     def probe(now: _Probing) -> _Probing:
         step = now.search.step
         value = flow.trial(value_at, step[0] if step.ndim else step)
-        return flow.scalars(_after_probe, method, line, budget, now, value)
+        return flow.scalars(_after_probe, method, line, limits, now, value)
 
     def attempt(step: Array) -> tuple[Trial, Any]:
         return flow.trial(evaluate, step)
@@ -138,10 +145,10 @@ def drive(
     def try_next(carry: tuple[_Trying, Any]) -> tuple[_Trying, Any]:
         step = carry[0].search.step
         trial, extras = jax.vmap(attempt)(step) if step.ndim else attempt(step)
-        now, index = flow.scalars(_after_trial, method, line, budget, carry[0], trial)
+        now, index = flow.scalars(_after_trial, method, line, limits, carry[0], trial)
         return now, extras if index is None else jax.tree.map(lambda leaf: leaf[index], extras)
 
-    probed = flow.scalars(_start, method, line, budget)
+    probed = flow.scalars(_start, method, line, limits)
     if hasattr(method, "probe"):
         probed = flow.loop(lambda now: now.goes_on, probe, probed)
     start = flow.call(_before_trials, line, budget, probed)

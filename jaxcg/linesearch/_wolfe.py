@@ -21,7 +21,7 @@ MAX_REPEATS = 4  # trials that equal the low end of the bracket: x has no finer 
 GUESS_SLOPE = 1e-3
 ZOOM_SLOPE = 0.1
 CHOOSY_TRIALS = 6
-AIM = 0.01
+AIM = 0.01  # of the acceptable downhill slopes, where those are all that a search accepts
 # A step that achieves less of the predicted decrease may have jumped over a well onto a plateau.
 PLATEAU = 0.05
 
@@ -33,10 +33,15 @@ FIRST_PROBES = 5  # the first guess of a run knows nothing of the curvature
 
 class _Notes(NamedTuple):
     bracket: Bracket
-    widths: tuple[Array, Array]
+    widths: tuple[Array, Array]  # of the bracket after the last two trials
     tries: Array
     repeats: Array
-    fitted: Array
+    fitted: Array  # whether the next step is the first minimum of a fitted curve
+
+
+def _visible(line: Line, step: Array) -> Array:
+    """Whether the decrease that is predicted stands clear of rounding."""
+    return -line.slope * step > INFORMATIVE * line.rounding
 
 
 class _Wolfe(Part):
@@ -78,32 +83,21 @@ class _Wolfe(Part):
         """`step`, and with `trials > 1` others about it."""
         if self.trials > 1:
             rank = jnp.arange(self.trials, dtype=step.dtype)
-            above = bracket.low.step + (step - bracket.low.step) * jnp.exp2(
-                jnp.ceil(rank / 2) * jnp.where(rank % 2 == 1, 1, -1).astype(step.dtype)
-            )
+            ladder = jnp.exp2(jnp.where(rank % 2 == 1, rank + 1, -rank) / 2)  # 1, 2, 1/2, 4, ...
+            above = bracket.low.step + (step - bracket.low.step) * ladder
             even = bracket.low.step + bracket.width * rank / self.trials
             step = jnp.where(rank == 0, step, jnp.where(bracket.closed, even, above))
         return jnp.minimum(step, self._longest(line))
 
     def start(self, line: Line) -> Search:
-        bracket, never = (
-            Bracket.at_origin(line),
-            jnp.full_like(line.value, jnp.finfo(line.value.dtype).max),
-        )
-        notes = _Notes(bracket, (never, never), jnp.int32(0), jnp.int32(0), jnp.array(False))
-        if self.initial_step is None:
-            visible = -line.slope * line.guess > INFORMATIVE * line.rounding
-            return Search(
-                self._spread(line, line.guess, bracket),
-                probing=visible & ~line.trusted,
-                notes=notes,
-            )
-        step = (
-            self.initial_step(line)
-            if callable(self.initial_step)
-            else self.initial_step / line.unit
-        )
-        return Search(self._spread(line, jnp.asarray(step, line.value.dtype), bracket), notes=notes)
+        bracket, zero = Bracket.at_origin(line), jnp.int32(0)
+        wide = jnp.full_like(line.value, jnp.finfo(line.value.dtype).max)
+        step, probing = line.guess, _visible(line, line.guess) & ~line.trusted
+        if (given := self.initial_step) is not None:
+            step = jnp.asarray(given(line) if callable(given) else given / line.unit, step.dtype)
+            probing = jnp.array(False)
+        notes = _Notes(bracket, (wide, wide), zero, zero, jnp.array(False))
+        return Search(self._spread(line, step, bracket), probing=probing, notes=notes)
 
     def probe(self, line: Line, search: Search, value: Array) -> Search:
         """Move to the minimum of the parabola through the probe."""
@@ -116,7 +110,7 @@ class _Wolfe(Part):
         )
         good = (factor > 1 / GOOD_FIT) & (factor < GOOD_FIT)
         step = self._spread(line, factor * step, search.notes.bracket)
-        visible = -line.slope * step.ravel()[0] > INFORMATIVE * line.rounding
+        visible = _visible(line, step.ravel()[0])
         again = ~good & visible & (count < jnp.where(line.last_change == 0, FIRST_PROBES, PROBES))
         fitted = convex & (factor > 1 / FIT_RANGE) & (factor < FIT_RANGE)
         notes = search.notes._replace(tries=jnp.where(again, count, 0), fitted=fitted)
@@ -131,10 +125,8 @@ class _Wolfe(Part):
         low_enough = decreases = change <= c1 * trial.step * line.slope
         if self.approximate:  # Hager and Zhang: the decrease condition, as a parabola would meet it
             level = abs(change) <= line.slack
-            low_enough, decreases = (
-                decreases | level,
-                decreases | (level & (tilt <= 1 - 2 * self.c1)),
-            )
+            low_enough |= level
+            decreases |= level & (tilt <= 1 - 2 * self.c1)
         flat = (tilt >= -self.c2) & (tilt <= self._uphill_bound()) & self._also_accepts(trial)
         if self.initial_step is None:
             wanted = jnp.where(notes.tries > 0, ZOOM_SLOPE, jnp.where(line.trusted, 1, GUESS_SLOPE))
@@ -153,9 +145,8 @@ class _Wolfe(Part):
             one, low_enough = tried
             higher = one.value > bracket.low.value + line.slack
             repeat = (one.value == bracket.low.value) & (one.slope == bracket.low.slope)
-            return bracket.including(
-                one, ~low_enough | higher | (one.slope >= aim)
-            ), repeat & bracket.closed
+            too_far = ~low_enough | higher | (one.slope >= aim)
+            return bracket.including(one, too_far), repeat & bracket.closed
 
         if self.trials == 1:
             bracket, repeat = include(notes.bracket, (trial, low_enough))
