@@ -33,7 +33,7 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> tuple[Array, Ar
     It is, if moving x in its last digits would change the entry by as much. The change is measured
     over a much longer nudge and scaled down, which a smooth minimum passes and a kink does not.
     """
-    eps, dtype = tree.epsilon(state.x), tree.scalar_dtype(state.x)
+    eps, dtype = tree.epsilon((state.x, state.value)), tree.scalar_dtype(state.x)
     least, shrink = SHARE * tree.max_abs(state.x), eps ** (FLOOR - NUDGE)
 
     def nudge(carry: tuple[Array, Tree, Tree]) -> tuple[Array, Tree, Tree]:

@@ -15,6 +15,7 @@ def run(*arguments, folder=ROOT):
     environment = os.environ | {
         "PYTHONPATH": str(ROOT),
         "MPLBACKEND": "Agg",
+        "XLA_FLAGS": "",
         "PYTHONIOENCODING": "utf-8",
     }
     done = subprocess.run(
