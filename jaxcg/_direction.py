@@ -130,9 +130,10 @@ def _steer(
     beta, ruled = _ask(rules, p)
     gd = beta * p.gd - p.gg
     dd = p.gg - beta * (2 * p.gd - beta * p.dd)
+    useless = (gd == 0) | ((gd > 0) & ~keeps_uphill) | (dd <= 0)
     reason = jnp.int32(Reason.NONE)
     for holds, why in (
-        ((gd == 0) | ((gd > 0) & ~keeps_uphill) | (dd <= 0), Reason.UPHILL),
+        ((p.gg > 0) & useless, Reason.UPHILL),
         (~jnp.isfinite(gd) | ~jnp.isfinite(dd), Reason.NON_FINITE),
         (ruled, Reason.RULE),
         (move.failed, Reason.FAILED_SEARCH),

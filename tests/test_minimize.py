@@ -152,6 +152,13 @@ def test_tolerances_and_the_callback():
     assert (stopped.status, stopped.iterations, stopped.success) == (Status.STOPPED, 3, False)
 
 
+def test_a_gradient_of_zero_is_not_recorded_as_uphill():
+    fun = lambda x: jnp.maximum(x, 0) ** 2
+    result = jaxcg.minimize(fun, 1.0, method=Method(restart=restart.Never()), history=True)
+    assert (result.iterations, result.grad) == (1, 0)
+    assert not result.history.restarted.any()
+
+
 def test_aux_belongs_to_the_point_returned():
     result = jaxcg.minimize(lambda x: (abs(x - 0.3), {"x": x}), 1.1, has_aux=True)
     assert result.aux["x"] == result.x
