@@ -113,6 +113,13 @@ def test_the_functions_of_more_and_thuente(index, first):
     assert result.gradient_evaluations <= 25
 
 
+@pytest.mark.parametrize("height", [1e30, 1e200])
+def test_a_huge_wall_does_not_end_the_search_at_steps_too_short_to_move_x(height):
+    fun = lambda x: jnp.where(x < 5, (x - 2) ** 2, height * (2 - x / 100))
+    method = Method(line_search=ls.StrongWolfe(initial_step=10.0))
+    assert_close(jaxcg.minimize(fun, 1.0, method=method).x, 2.0)
+
+
 def test_trials_are_counted_and_shorten_the_search():
     def calls(trials):
         search = ls.StrongWolfe(c2=0.01, trials=trials, initial_step=1.0)

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxcg._part import Conditions, Part, is_count, static
 from jaxcg._tree import Scalar, ratio
-from jaxcg.linesearch._bracket import INFORMATIVE, SHRINK, Bracket, next_step
+from jaxcg.linesearch._bracket import GROWTH, INFORMATIVE, SHRINK, Bracket, next_step
 from jaxcg.linesearch._line import Line, Search, Trial
 
 MAX_TRIALS = 50
-MAX_REPEATS = 4  # trials that equal the low end of the bracket: x has no finer steps to give
+MAX_REPEATS = 4  # trials that equal the low end of a narrow bracket: x has no finer steps to give
 
 # CG wants nearly exact steps. A fitted step is one even when its slope is a little off, but a step
 # that passes a loose test by luck is not, so for a few trials the search asks for more than c2.
@@ -145,8 +145,9 @@ class _Wolfe(Part):
             one, low_enough = tried
             higher = one.value > bracket.low.value + line.slack
             repeat = (one.value == bracket.low.value) & (one.slope == bracket.low.slope)
+            narrow = bracket.closed & (bracket.other.step <= GROWTH * one.step)
             too_far = ~low_enough | higher | (one.slope >= aim)
-            return bracket.including(one, too_far), repeat & bracket.closed
+            return bracket.including(one, too_far), repeat & narrow
 
         if self.trials == 1:
             bracket, repeat = include(notes.bracket, (trial, low_enough))
