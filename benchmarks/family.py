@@ -21,7 +21,9 @@ from jaxcg import beta, linesearch, methods, restart
 
 jax.config.update("jax_enable_x64", True)
 
-WIDTHS = 10, 50
+LARGEST = 50
+GROUP = 13  # problems to a compiled program
+TOO_DEAR = "VESUVI"  # three fits to a thousand points, which would double the time of the sweep
 LAMS, GRID = (0, 0.5, 1), (0, 1 / 3, 2 / 3, 1)
 PLANE = [(mu, omega) for mu in GRID for omega in GRID if mu + omega <= 1]
 RULES = [
@@ -50,14 +52,17 @@ def swept(rule, lam, mu, omega, xi):
     return jaxcg.Method(either, linesearch.StrongWolfe(c2=0.1), restart.Powell(xi))
 
 
-def width_of(problem):
-    return next((width for width in WIDTHS if problem.x0.size <= width), None)
+@functools.cache
+def chosen():
+    small = [problem for problem in problems.cutest().values() if problem.x0.size <= LARGEST]
+    return [problem for problem in small if not problem.name.startswith(TOO_DEAR)]
 
 
-@functools.lru_cache(maxsize=len(WIDTHS))
-def program(paper, width):
-    """One program for all the problems of a width: padding x with zeros changes no iterate."""
-    group = [problem for problem in problems.cutest().values() if width_of(problem) == width]
+@functools.lru_cache(maxsize=1)
+def program(paper, number):
+    """One program for a group of problems: padding x with zeros changes no iterate."""
+    group = chosen()[number * GROUP : (number + 1) * GROUP]
+    width = max(problem.x0.size for problem in group)
     branches = [lambda x, p=p: p.fun(x[: p.x0.size]) for p in group]
 
     def solve(method, x0, index):
@@ -79,14 +84,14 @@ def program(paper, width):
             jnp.array(list(SWEEP.values()))
         )
 
-    return compiled(solve_all, np.zeros(width), 0), [problem.name for problem in group]
+    return compiled(solve_all, np.zeros(width), 0), width
 
 
 def measure(paper, name, _solvers):
-    problem = problems.cutest()[name]
-    n, width = problem.x0.size, width_of(problem)
-    solve, names = program(paper, width)
-    counts = solve(np.pad(problem.x0, (0, width - n)), names.index(name)).tolist()
+    number, index = divmod([problem.name for problem in chosen()].index(name), GROUP)
+    (solve, width), x0 = program(paper, number), problems.cutest()[name].x0
+    n = x0.size
+    counts = solve(np.pad(np.asarray(x0), (0, width - n)), index).tolist()
     rows = [
         {"n": n, "solved": solved, "gradients": gradients, "values": values}
         for solved, gradients, values in counts
@@ -125,7 +130,7 @@ def main():
     options = table.arguments(__doc__)
     if options.fresh:
         table.forget("family", [*SWEEP, *methods.__all__])
-    names = [name for name, problem in problems.cutest().items() if width_of(problem)]
+    names = [problem.name for problem in chosen()]
     results = table.fill(
         "family", names, list(SWEEP), functools.partial(measure, None), options.jobs
     )
