@@ -65,7 +65,7 @@ def fits():
             x0 = np.zeros((raw.shape[1] + 1) * (1 if fun is squares else y.max() + 1))
             found[f"{name} {kind}"] = (
                 functools.partial(
-                    lambda x, f, a, y: f(x, jnp.asarray(a), y), f=fun, a=features, y=y
+                    lambda x, f, a, y: f(x, jnp.array(a), jnp.array(y)), f=fun, a=features, y=y
                 ),
                 x0,
             )
@@ -91,6 +91,8 @@ def measure(name, _solvers):
             "optax_lbfgs": (peer, False, spent, 0),
         }
         runs = jax.device_get(runs)
+    del result, peer
+    jax.clear_caches()  # or JAX would reuse the float32 copies of NumPy constants
     both, rows = jax.jit(jax.value_and_grad(lambda x: fun(x))), {}
     for solver, (x, success, gradients, values) in runs.items():
         options = {"ftol": 0, "gtol": 1e-9, "maxfun": 2000, "maxcor": 30}

@@ -45,6 +45,11 @@ class Bracket(NamedTuple):
         return tree.where(inside, new, self)
 
 
+def more_rounding(line: Line, trial: Trial) -> Array:
+    """What a value that has fallen far below zero adds to the rounding error at the origin."""
+    return jnp.finfo(line.value.dtype).eps * jnp.maximum(abs(trial.value) - abs(line.value), 0)
+
+
 def growth(count: Array, dtype: jnp.dtype) -> Array:
     factor = jnp.asarray(GROWTH, dtype)
     for squarings in range(1, int(math.log2(jnp.finfo(dtype).maxexp / 32)) + 1):  # `**` is slow
@@ -62,7 +67,8 @@ def _interpolate(line: Line, a: Trial, b: Trial, aim: Scalar) -> tuple[Array, Ar
     # In these units the slope is -1 at 0 and `end` at 1, and the value changes by `rise`.
     end = ratio(b.slope - aim, start)
     rise = ratio(ratio(b.value - a.value, span) - aim, start)
-    informative = abs(span) * (start + abs(b.slope)) > INFORMATIVE * line.rounding
+    rounding = line.rounding + more_rounding(line, a)
+    informative = abs(span) * (start + abs(b.slope)) > INFORMATIVE * rounding
     rise = jnp.where(informative, rise, (end - 1) / 2)  # a parabola, by the slopes alone
     square, cube = 3 * rise + 2 - end, end - 1 - 2 * rise
     size = jnp.maximum(1, abs(square))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcg._part import Conditions, Part, is_count, static
 from jaxcg._tree import Scalar, ratio
-from jaxcg.linesearch._bracket import GROWTH, INFORMATIVE, SHRINK, Bracket, next_step
+from jaxcg.linesearch._bracket import GROWTH, INFORMATIVE, SHRINK, Bracket, more_rounding, next_step
 from jaxcg.linesearch._line import Line, Search, Trial
 
 MAX_TRIALS = 50
@@ -143,7 +143,8 @@ class _Wolfe(Part):
 
         def include(bracket: Bracket, tried: tuple[Trial, Array]) -> tuple[Bracket, Array]:
             one, low_enough = tried
-            higher = one.value > bracket.low.value + line.slack
+            slack = line.slack + INFORMATIVE * more_rounding(line, bracket.low)
+            higher = one.value > bracket.low.value + slack
             repeat = (one.value == bracket.low.value) & (one.slope == bracket.low.slope)
             narrow = bracket.closed & (bracket.other.step <= GROWTH * one.step)
             too_far = ~low_enough | higher | (one.slope >= aim)
