@@ -106,7 +106,7 @@ def draw(scores):
     for (kind, lam), axes in zip(itertools.product(RESTARTS, LAMS), panels.flat, strict=True):
         solved, costs = np.transpose([scores[f"{member(lam, *at)}/{kind}"] for at in PLANE])
         dots = axes.scatter(
-            *np.transpose(PLANE), 900, costs, "s", cmap="YlOrRd", norm=colors.LogNorm(0.8, 8)
+            *np.transpose(PLANE), 900, costs, marker="s", cmap="YlOrRd", norm=colors.LogNorm(0.8, 8)
         )
         for at, count, cost in zip(PLANE, solved, costs, strict=True):
             axes.text(

@@ -18,6 +18,7 @@ from benchmarks.timing import compiled, race
 
 MAX_STEPS = 10_000
 SEEDS = range(3)
+ONE_PAIR = jaxcg.Method(preconditioner=jaxcg.precondition.LimitedMemory(1))
 ADAMS = [(rate, decay) for rate in (3e-3, 1e-2, 3e-2, 1e-1) for decay in (1.0, 0.3)]
 
 
@@ -75,6 +76,7 @@ def main():
         loss = lambda p, of_model=of_model, rest=rest: of_model(eqx.combine(p, rest))
         choices = {
             "jaxcg": (jaxcg.conjugate_gradient, [()]),
+            "jaxcg, memory 1": (functools.partial(jaxcg.conjugate_gradient, ONE_PAIR), [()]),
             "L-BFGS": (optax.lbfgs, [()]),
             "Adam": (adam, ADAMS),
         }
