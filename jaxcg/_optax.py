@@ -66,17 +66,14 @@ class ScaleByConjugateGradientState(NamedTuple):
     position: Tree
 
 
-def _zeros(x: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, jnp.result_type(leaf)), x)
-
-
 def _no_bearing(method: Method, x: Tree) -> Bearing:
-    dtype = tree.scalar_dtype(_zeros(x))
+    zeros = tree.zeros_like(x)
+    dtype = tree.scalar_dtype(zeros)
     course = Course(
         *(jnp.ones((), jnp.int32 if name == "reason" else dtype) for name in Course._fields)
     )
     return Bearing(
-        _zeros(x), _zeros(x), course, _direction.no_pairs(method, _zeros(x)), jnp.array(False)
+        zeros, tree.zeros_like(x), course, _direction.no_pairs(method, zeros), jnp.array(False)
     )
 
 
@@ -216,11 +213,11 @@ def conjugate_gradient(
     own_value_fn = value_fn
 
     def init(params: Tree) -> ConjugateGradientState:
-        x = _objective.split(params)[0]
-        zero, count = jnp.zeros((), tree.scalar_dtype(_zeros(x))), jnp.int32(0)
+        x = tree.zeros_like(_objective.split(params)[0])
+        zero, count = jnp.zeros((), tree.scalar_dtype(x)), jnp.int32(0)
         state = ConjugateGradientState(
             value=zero + jnp.inf,
-            grad=_zeros(x),
+            grad=x,
             status=jnp.int32(Status.RUNNING),
             iterations=count,
             gradient_evaluations=count,
@@ -279,7 +276,9 @@ def scale_by_conjugate_gradient(method: Method = Method()) -> optax.GradientTran
 
     def init(params: Tree) -> ScaleByConjugateGradientState:
         x = _objective.split(params)[0]
-        return ScaleByConjugateGradientState(_no_bearing(method, x), jnp.int32(0), _zeros(x))
+        return ScaleByConjugateGradientState(
+            _no_bearing(method, x), jnp.int32(0), tree.zeros_like(x)
+        )
 
     def update(
         updates: Tree, state: Any, params: Tree = None, **_: Any

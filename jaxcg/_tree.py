@@ -110,7 +110,8 @@ def where(condition: Array, a: Tree, b: Tree) -> Tree:
 
 
 def zeros_like(tree: Tree) -> Tree:
-    return jax.tree.map(jnp.zeros_like, tree)
+    """Never weakly typed, so that a state keeps its types from one step to the next."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, jnp.result_type(leaf)), tree)
 
 
 def size(tree: Tree) -> int:
