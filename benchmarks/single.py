@@ -72,50 +72,48 @@ def fits():
     return found
 
 
-def measure(name, _solvers):
+def ours(fun, x0):
+    result = jaxcg.minimize(fun, x0)
+    return problems.run_of(result), result.success
+
+
+def theirs(fun, x0):
+    return problems.Run(*jax.jit(functools.partial(lbfgs, fun))(x0)), False
+
+
+SOLVERS = {"jaxcg": ours, "optax_lbfgs": theirs}
+
+
+def excess(both, x):
+    options = {"ftol": 0, "gtol": 1e-9, "maxfun": 2000, "maxcor": 30}
+    lowest = scipy.optimize.minimize(both, x, jac=True, method="L-BFGS-B", options=options).fun
+    return (float(both(x)[0]) - lowest) / max(abs(lowest), 1)
+
+
+def measure(name, solvers):
     fun, x0 = fits()[name] if name in fits() else problems.cutest()[name][1:]
     with jax.enable_x64(False):
-        start = jnp.asarray(np.asarray(x0), "float32")
-        narrow = lambda x: fun(x).astype("float32")
-        result, (peer, spent) = (
-            jaxcg.minimize(narrow, start),
-            jax.jit(functools.partial(lbfgs, narrow))(start),
-        )
-        runs = {
-            "jaxcg": (
-                result.x,
-                result.success,
-                result.gradient_evaluations,
-                result.value_evaluations,
-            ),
-            "optax_lbfgs": (peer, False, spent, 0),
-        }
-        runs = jax.device_get(runs)
-    del result, peer
+        narrow, start = lambda x: fun(x).astype("float32"), jnp.asarray(np.asarray(x0), "float32")
+        runs = jax.device_get({solver: SOLVERS[solver](narrow, start) for solver in solvers})
     jax.clear_caches()  # or JAX would reuse the float32 copies of NumPy constants
     both, rows = jax.jit(jax.value_and_grad(lambda x: fun(x))), {}
-    for solver, (x, success, gradients, values) in runs.items():
-        options = {"ftol": 0, "gtol": 1e-9, "maxfun": 2000, "maxcor": 30}
-        polished = scipy.optimize.minimize(
-            both, x.astype(float), jac=True, method="L-BFGS-B", options=options
-        )
-        value = float(both(x.astype(float))[0])
-        excess = (value - polished.fun) / max(abs(polished.fun), 1)
+    for solver, (run, success) in runs.items():
+        above = excess(both, run.x.astype(float))
         rows[solver] = {
-            "n": x.size,
-            "solved": int(excess <= NEAR),
+            "n": run.x.size,
+            "solved": int(above <= NEAR),
             "success": int(success),
-            "excess": f"{excess:.2g}",
-            "gradients": int(gradients),
-            "values": int(values),
+            "excess": f"{above:.2g}",
+            "gradients": int(run.gradients),
+            "values": int(run.values),
         }
     return rows
 
 
 def main():
-    options, solvers = table.arguments(__doc__), ["jaxcg", "optax_lbfgs"]
+    options, solvers = table.arguments(__doc__), list(SOLVERS)
     if options.fresh:
-        table.forget("single", solvers)
+        table.forget("single", ["jaxcg"])
     ours, peer = table.fill(
         "single", [*fits(), *problems.cutest()], solvers, measure, options.jobs
     ).values()

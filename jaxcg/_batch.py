@@ -1,31 +1,22 @@
-"""Many problems at once, in chunks, so that each waits only for the slowest of its own chunk."""
+"""`minimize_batch`: from `in_axes` to rows of problems."""
 
 import dataclasses
-import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax import Array
+from jax.sharding import Mesh
 
-from jaxcg import _objective, _options, _progress
+from jaxcg import _chunks, _objective, _options, _progress
+from jaxcg._chunks import Batch
 from jaxcg._compile import call_compiled, is_opaque
 from jaxcg._minimize import minimize, solve
 from jaxcg._part import is_count
 from jaxcg._result import Result
 from jaxcg._tree import Tree
-
-CHUNK_NUMBERS = 2**14  # of variables and data in a chunk on a CPU: it should stay in the cache
-CHUNK_RANGE = 8, 128  # smaller chunks are all overhead, and larger ones all waiting
-ACCELERATOR_NUMBERS = 2**26
-MAX_STREAMS = 4  # each is compiled anew
-STREAM_CHUNKS = 8  # the fewest that repay another stream
-
-_AXIS = "jaxcg_problems"
 
 
 def _axes(in_axes: Any, x: Tree, carried: Tree, args: tuple[Any, ...]) -> list[int | None]:
@@ -86,133 +77,46 @@ def _leading(leaf: Any, axis: int | None, count: int) -> Any:
     )
 
 
-def _chunk_size(numbers: int) -> int:
-    if jax.default_backend() != "cpu":
-        return max(ACCELERATOR_NUMBERS // numbers, 1)
-    return 1 if numbers > CHUNK_NUMBERS else int(np.clip(CHUNK_NUMBERS // numbers, *CHUNK_RANGE))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _layout(leaves: list[Any], axes: list[int | None], count: int) -> tuple[Mesh | None, Any]:
-    """The devices to use, and the mesh axes that share out the problems."""
-    for leaf, axis in zip(leaves, axes, strict=True):
-        sharding = (
-            jax.typeof(leaf).sharding
-            if isinstance(leaf, jax.core.Tracer)
-            else getattr(leaf, "sharding", None)
-        )
-        if isinstance(sharding, NamedSharding) and axis is not None:
-            names = (*sharding.spec, *[None] * leaf.ndim)[axis % leaf.ndim]
-            if names and sharding.mesh.size > 1:
-                return sharding.mesh, names  # type: ignore[return-value]
-    placed = any(
-        isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves
+def _numbers(x: Tree, leaves: list[Any], axes: list[int | None], count: int) -> int:
+    """The variables and the data that one problem has to itself. The leaves of `x` come first."""
+    variables = len(jax.tree.leaves(x))
+    own = sum(
+        np.size(leaf) if axis is None else np.size(leaf) // max(count, 1)
+        for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True))
+        if i < variables or axis is not None
     )
-    devices = jax.local_devices()[:count]
-    if placed or len(devices) < 2 or not jax.sharding.get_abstract_mesh().empty:
-        return None, None
-    return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,)), _AXIS
+    return max(own, 1)
 
 
-def _padded(batch: list[Array], size: int) -> list[Array]:
-    """Repeat the last problem, since made-up data might be slow to solve or give NaN."""
-    return [
-        leaf
-        if len(leaf) == size
-        else jnp.pad(leaf, [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge")
-        for leaf in batch
-    ]
-
-
-def _in_chunks(
-    one: Callable[[list[Array]], Result],
-    batch: list[Array],
-    real: Array,
-    chunk: int,
-    streams: int,
-    bar: Any,
-) -> Result:
-    """XLA runs loops that do not depend on each other on different cores, so there are several."""
-    count = len(real)
-    streams = max(min(streams, count // (chunk * STREAM_CHUNKS)), 1)
-    turns = math.ceil(count / (chunk * streams))
-    chunk = math.ceil(count / (turns * streams))
-    size = turns * streams * chunk
-    inputs = _padded(batch, size), jnp.pad(real, (0, size - count))
-    inputs = jax.tree.map(lambda leaf: leaf.reshape(turns, streams, chunk, *leaf.shape[1:]), inputs)
-
-    @jax.jit
-    def solve_chunk(given: tuple[list[Array], Array]) -> Result:
-        result = jax.vmap(one)(given[0])
-        if bar is not None:
-            bar.count(given[1] & (result.status > 0))
-        return result
-
-    parts = [
-        lax.map(solve_chunk, jax.tree.map(lambda leaf, i=i: leaf[:, i], inputs))
-        for i in range(streams)
-    ]
-    return jax.tree.map(lambda *p: jnp.stack(p, 1).reshape(size, *p[0].shape[2:])[:count], *parts)
-
-
-def _solve_batch(
+def _batch(
     fun: Callable[..., Any],
     problem: tuple[Any, ...],
     axes: list[int | None],
-    count: int,
     options: _options.Options,
     chunk: int | None,
-    progress: bool,
-    mesh: Mesh | None,
-    names: Any,
-) -> Result:
+    numbers: int,
+) -> Batch:
     leaves, structure = jax.tree.flatten(problem, is_leaf=is_opaque)
-    batch = [
-        jnp.moveaxis(leaf, axis, 0)
-        for leaf, axis in zip(leaves, axes, strict=True)
-        if axis is not None
-    ]
+    given = list(zip(leaves, axes, strict=True))
+    rows = [jnp.moveaxis(leaf, axis, 0) for leaf, axis in given if axis is not None]
 
-    def one(own: list[Array]) -> Result:
-        mine = iter(own)
-        x, carried, args = jax.tree.unflatten(
-            structure,
-            [leaf if axis is None else next(mine) for leaf, axis in zip(leaves, axes, strict=True)],
-        )
-        return solve(fun, x, carried, args, options)
+    def solve_one(row: list[Array]) -> Result:
+        own = iter(row)
+        leaves = [leaf if axis is None else next(own) for leaf, axis in given]
+        x, carried, args = jax.tree.unflatten(structure, leaves)
+        return solve(fun, x, carried, args, options._replace(progress=False))
 
-    if count == 0:
-        return jax.vmap(one)(batch)
-    shared_x = sum(
-        leaf.size
-        for leaf, axis in zip(jax.tree.leaves(problem[0]), axes, strict=False)
-        if axis is None
-    )
-    chunk = chunk or _chunk_size(max(sum(leaf.size for leaf in batch) // count + shared_x, 1))
-    bar = _progress.Bar("problem", count) if progress else None
-    if mesh is None:
-        streams = min(_cores(), MAX_STREAMS) if jax.default_backend() == "cpu" else 1
-        return _in_chunks(one, batch, jnp.ones(count, bool), chunk, streams, bar)
+    bar = _progress.Bar("problem", len(rows[0])) if options.progress else None
+    return Batch(solve_one, rows, chunk, numbers, bar)
 
-    names = names if isinstance(names, tuple) else (names,)
-    shards, spec = math.prod(mesh.shape[name] for name in names), PartitionSpec(names)
-    size = shards * math.ceil(count / shards)
 
-    def on_one_device(batch: list[Array]) -> Result:
-        share = len(batch[0])
-        index = lax.axis_index(names) * share + jnp.arange(share, dtype=jnp.int32)
-        return _in_chunks(one, batch, index < count, chunk, 1, bar)
-
-    batch = _padded(batch, size)
-    if AxisType.Explicit in mesh.axis_types:
-        batch = jax.sharding.reshard(batch, NamedSharding(mesh, spec))
-    result = jax.shard_map(
-        on_one_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-    )(batch)
-    return result if size == count else jax.tree.map(lambda leaf: leaf[:count], result)
+def _solve_all(devices: tuple[Mesh, Any] | None, *arguments: Any) -> Result:
+    batch = _batch(*arguments)
+    if (count := len(batch.rows[0])) == 0:
+        return jax.vmap(batch.solve)(batch.rows)
+    if devices is None:
+        return _chunks.in_chunks(batch, jnp.ones(count, bool))
+    return _chunks.on_devices(batch, *devices)
 
 
 def minimize_batch(
@@ -226,8 +130,8 @@ def minimize_batch(
 ) -> Result:
     """Solve a batch of problems, with the results of `jax.vmap` over `minimize` but sooner.
 
-    The batch is solved in chunks, on several cores, and on every device that it is sharded over.
-    Outside `jit`, inputs that are not tied to a device are shared out over all the local ones.
+    The batch is solved in chunks, on every device that it is sharded over. Outside `jit`, it also
+    uses every CPU core, and shares out inputs that are tied to no device over all the local ones.
 
     Args:
         fun: The objective of one problem.
@@ -248,17 +152,18 @@ def minimize_batch(
     defaults = minimize.__kwdefaults__ or {}
     if unknown := options.keys() - defaults.keys():
         raise TypeError(f"minimize_batch got unknown options: {', '.join(sorted(unknown))}.")
-    if progress := bool(options.get("progress")):
-        _progress.check_available()
-    checked = _options.checked(**defaults | options | {"progress": False})
+    checked = _options.checked(**defaults | options)
     args, (x, carried) = _objective.as_arguments(args), _objective.split(x0)
     problem, axes = (x, carried, args), _axes(in_axes, x, carried, args)
     leaves = jax.tree.leaves(problem, is_leaf=is_opaque)
     count = _count(leaves, axes)
-    layout = _layout(leaves, axes, count)
-    result = call_compiled(
-        _solve_batch, fun, problem, axes, count, checked, chunk_size, progress, *layout
-    )
+    numbers, devices = _numbers(x, leaves, axes, count), _chunks.devices_for(leaves, axes, count)
+    arguments = fun, problem, axes, checked, chunk_size, numbers
+    chunks = count // (chunk_size or _chunks.chunk_size(numbers))
+    if devices is None and (shares := _chunks.shares_for(leaves, chunks)) > 1:
+        result = _chunks.on_cores(shares, count, _batch, *arguments)
+    else:
+        result = call_compiled(_solve_all, devices, *arguments)
     others, structure = jax.tree.flatten(carried, is_leaf=is_opaque)
     their_axes = zip(others, axes[len(jax.tree.leaves(x)) :], strict=False)
     carried = jax.tree.unflatten(structure, [_leading(*pair, count) for pair in their_axes])

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._kernel import kernel
+
 Carry = TypeVar("Carry")
 Out = TypeVar("Out")
 
@@ -51,7 +53,7 @@ class Flow:
 
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
         """Call a function of a few scalars, whose untaken branches may not be finite."""
-        return function(*args)
+        return kernel(function, *args)
 
     def trial(self, evaluate: Callable[[Array], Out], step: Array) -> Out:
         """Evaluate at a step where the objective may not be finite."""

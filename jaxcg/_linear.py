@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcg import _tree as tree
 from jaxcg._flow import while_loop
+from jaxcg._kernel import kernel
 from jaxcg._tree import Scalar, Tree, ratio
 
 Operator = Callable[[Tree], Tree]
@@ -45,6 +46,5 @@ def conjugate_gradients(
         direction = tree.move(z, ratio(rz, c.rz), c.direction)
         return _Carry(tree.move(c.x, step, c.direction), residual, direction, rz, rr, c.steps + 1)
 
-    return while_loop(
-        goes_on, body, _Carry(tree.zeros_like(b), b, z, dot(b, z), bb, jnp.int32(0))
-    ).x
+    start = _Carry(tree.zeros_like(b), b, z, dot(b, z), bb, jnp.int32(0))
+    return kernel(lambda: while_loop(goes_on, body, start).x)

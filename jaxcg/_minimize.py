@@ -11,6 +11,7 @@ from jaxcg import _implicit, _objective, _options, precondition
 from jaxcg._compile import call_compiled
 from jaxcg._flow import Flow
 from jaxcg._implicit import Implicit
+from jaxcg._kernel import kernel
 from jaxcg._method import Method, prepare
 from jaxcg._options import Options
 from jaxcg._result import Result
@@ -105,7 +106,7 @@ def solve(
         x, value, aux = state.x, state.value, state.aux
     else:
         fixed, start = lax.stop_gradient((objective, x))
-        state, history = lax.stop_gradient(run(fixed, start, options, Flow()))
+        state, history = lax.stop_gradient(kernel(run, fixed, start, options, Flow()))
         inverse = _objective.trace(
             functools.partial(precondition._solve, method.preconditioner, state.pairs), x
         )

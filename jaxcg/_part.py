@@ -25,15 +25,15 @@ class Opaque:
     content: Any
 
 
-def _is_opaque(value: Any) -> bool:
-    behaves = callable(value) or hasattr(value, "start") or hasattr(value, "apply")
-    return behaves and jax.tree_util.all_leaves([value])
-
-
 def _hide(value: Any) -> Any:
+    if value is None or type(value) is float:
+        return value
     if type(value) is tuple:
         return tuple(map(_hide, value))
-    return Opaque(value) if _is_opaque(value) else value
+    if isinstance(value, Part):
+        return value
+    behaves = callable(value) or hasattr(value, "start") or hasattr(value, "apply")
+    return Opaque(value) if behaves and jax.tree_util.all_leaves([value]) else value
 
 
 def _reveal(value: Any) -> Any:
