@@ -1,4 +1,11 @@
-"""The stopping test when the user gives no `gtol`."""
+"""The stopping test when the user gives no `gtol`.
+
+A run that has stalled has converged if its gradient is rounding noise (`_at_floor`), and if no
+slope that is worth following hides in that noise (`_more_to_gain`). Both are measured from the
+change in the gradient over nudges of x.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +16,19 @@ from jaxcg._flow import in_any_problem, while_loop
 from jaxcg._objective import Traced
 from jaxcg._state import State
 from jaxcg._status import Status, first_of
-from jaxcg._tree import Tree
+from jaxcg._tree import Tree, ratio
 
-NUDGES = 2  # an entry's change may cancel by chance in one
+NUDGES = 3  # an entry's change may cancel by chance in one
 NUDGE = 0.3  # a power of the rounding unit: 2e-5 of x, or 8e-3 in float32
 FLOOR = 0.6  # likewise: 4e-10 of x, or 7e-5
-RUNAWAY = 0.1  # at a true minimum, |g|·|x| is far below this share of a negative value
 SHARE = 0.01  # an entry of x is known no better than one this much smaller than the largest
+RUNAWAY = 0.1  # at a true minimum, |g|·|x| is far below this share of a negative value
+
+NEGLIGIBLE = 1e-3  # the share of the value that may be left to gain
+ROUNDINGS = 30.0  # what an error of so many in x costs may be left as well
+EXPLAINED = 1e-3  # the share of the gradient that linear CG need not account for
+STEPS = 20, 200  # of linear CG; between these, as many as the run's own evaluations
+CYCLES = 20  # times n steps that do not suffice show a valley too narrow to measure
 
 
 def _ordinary(state: State) -> float:
@@ -27,26 +40,47 @@ def default_tolerance(state: State) -> Array:
     return _ordinary(state) * jnp.minimum(state.record.first_norm, 1)
 
 
-def _at_floor(objective: Traced, state: State, wanted: Array) -> tuple[Array, Array]:
-    """Whether each entry of the gradient is as small as rounding allows, and what that cost.
+def leverage(grad: Tree, x: Tree) -> Array:
+    """`|g|·|x|`: the most that a convex objective can fall while no variable doubles."""
+    return tree.pair(*jax.tree.map(abs, (grad, x)))
+
+
+def _epsilon(state: State) -> float:
+    return tree.epsilon((state.x, state.value))
+
+
+def _change(objective: Traced, state: State, nudge: Tree) -> Tree:
+    """The change in the gradient."""
+    x = jax.tree.map(lambda x, step: x + step.astype(x.dtype), state.x, nudge)
+    return tree.subtract(objective.with_grad(x)[1], state.grad)
+
+
+class _Floor(NamedTuple):
+    count: Array
+    upwards: Tree
+    passed: Tree
+    noise: Array  # in the value, were x wrong by `ROUNDINGS`
+
+
+def _at_floor(objective: Traced, state: State, wanted: Array) -> _Floor:
+    """Whether each entry of the gradient is as small as rounding allows.
 
     It is, if moving x in its last digits would change the entry by as much. The change is measured
     over a much longer nudge and scaled down, which a smooth minimum passes and a kink does not.
     """
-    eps, dtype = tree.epsilon((state.x, state.value)), tree.scalar_dtype(state.x)
-    least, shrink = SHARE * tree.max_abs(state.x), eps ** (FLOOR - NUDGE)
+    eps, dtype = _epsilon(state), tree.scalar_dtype(state.x)
+    largest, shrink = tree.max_abs(state.x), eps ** (FLOOR - NUDGE)
 
-    def nudge(carry: tuple[Array, Tree, Tree]) -> tuple[Array, Tree, Tree]:
-        count, upwards, passed = carry
-        size = (eps**NUDGE + 0 * count.astype(dtype)).astype(dtype)  # or XLA would hoist vectors
+    def nudge(now: _Floor) -> _Floor:
+        # The first nudge keeps to each entry's own size, which may be the scale of its curvature.
+        first = now.count == 0
+        least = jnp.where(first, 0, SHARE * largest)
 
-        def nudged(x: Array, upwards: Array) -> Array:
-            step = jnp.maximum(size * abs(x).astype(dtype), size * least)
-            return x + jnp.where(upwards, step, -step).astype(x.dtype)
+        def step(x: Array, upwards: Array) -> Array:
+            size = eps**NUDGE * jnp.maximum(abs(x).astype(dtype), least)
+            return jnp.where(upwards, size, -size)
 
-        change = tree.subtract(
-            objective.with_grad(jax.tree.map(nudged, state.x, upwards))[1], state.grad
-        )
+        change = _change(objective, state, jax.tree.map(step, state.x, now.upwards))
         # An entry may lean on the noise of the others, but only up to the ordinary tolerance.
         shared = jnp.minimum(shrink * tree.max_abs(change), _ordinary(state))
 
@@ -54,17 +88,70 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> tuple[Array, Ar
             floor = jnp.maximum(shrink * abs(change).astype(dtype), shared)
             return already | (jnp.isfinite(change) & (abs(grad).astype(dtype) <= floor))
 
-        upwards = jax.tree.map(lambda change: change.real > 0, change)
-        return count + 1, upwards, jax.tree.map(passes, passed, state.grad, change)
+        def next_way(upwards: Array, change: Array) -> Array:
+            return jnp.where(first, upwards, change.real > 0)
 
-    # The first nudge is downhill, since uphill an exponential would pass anywhere.
-    downhill, zero = (
-        jax.tree.map(test, state.grad) for test in (lambda g: g.real < 0, lambda g: g == 0)
-    )
-    count, _, passed = while_loop(
-        lambda carry: wanted & (carry[0] < NUDGES), nudge, (jnp.int32(0), downhill, zero)
-    )
-    return wanted & tree.all_true(passed), count
+        noise = leverage(change, state.x) * (ROUNDINGS * eps) ** 2 / eps**NUDGE
+        return _Floor(
+            now.count + 1,
+            jax.tree.map(next_way, now.upwards, change),
+            jax.tree.map(passes, now.passed, state.grad, change),
+            jnp.where(first & jnp.isfinite(noise), noise, now.noise),
+        )
+
+    def goes_on(now: _Floor) -> Array:
+        return wanted & (now.count < NUDGES) & ~tree.all_true(now.passed)
+
+    downhill = jax.tree.map(lambda g: g.real < 0, state.grad)  # uphill, an exponential would pass
+    zero = jax.tree.map(lambda g: g == 0, state.grad)
+    return while_loop(goes_on, nudge, _Floor(jnp.int32(0), downhill, zero, 0 * largest))
+
+
+class _Newton(NamedTuple):
+    count: Array
+    residual: Tree
+    direction: Tree
+    gain: Array
+
+
+def _more_to_gain(
+    objective: Traced, state: State, noise: Array, steps: Array
+) -> tuple[Array, Array]:
+    """Whether Newton's step promises a decrease that matters, and the gradients spent on it.
+
+    Along a narrow valley the slope is smaller than the noise across it. Linear CG tells the two
+    apart. It works on x in units of its own size, and on values in units of the leverage.
+    """
+    dtype, scale = tree.scalar_dtype(state.x), leverage(state.grad, state.x)
+    value = abs(state.value).astype(dtype)
+    allowed = ratio(NEGLIGIBLE * value + noise, scale, 1.0)
+
+    def times_x(vector: Tree, factor: Array) -> Tree:
+        def of_leaf(leaf: Array, x: Array) -> Array:
+            leaf = tree.widen(leaf, dtype)
+            return leaf * (factor * abs(x).astype(dtype)).astype(leaf.dtype)
+
+        return jax.tree.map(of_leaf, vector, state.x)
+
+    def step(now: _Newton) -> _Newton:
+        length = _epsilon(state) ** NUDGE / tree.max_abs(now.direction)
+        change = _change(objective, state, times_x(now.direction, length))
+        image = times_x(tree.conj(change), 1 / (length * scale))
+        squared, curvature = tree.dot(now.residual, now.residual), tree.dot(now.direction, image)
+        alpha = ratio(squared, curvature)
+        residual = tree.move(now.residual, -alpha, image)
+        direction = tree.move(residual, tree.dot(residual, residual) / squared, now.direction)
+        gain = jnp.where(curvature <= 0, jnp.inf, now.gain + alpha * squared / 2)
+        return _Newton(now.count + 1, residual, direction, gain)
+
+    def goes_on(now: _Newton) -> Array:
+        left = tree.sum_abs(now.residual) > jnp.maximum(allowed, EXPLAINED)
+        return (value > noise) & left & (now.gain <= allowed) & (now.count < steps)
+
+    residual = times_x(tree.conj(state.grad), -ratio(1.0, scale))
+    end = while_loop(goes_on, step, _Newton(jnp.int32(0), residual, residual, 0 * scale))
+    too_narrow = end.count >= min(CYCLES * tree.size(state.x), STEPS[1] + 1)
+    return (end.gain > allowed) | too_narrow, end.count
 
 
 def _ran_away(state: State) -> Array:
@@ -73,9 +160,8 @@ def _ran_away(state: State) -> Array:
     Rounding then hides the gradient too, but the value is negative and no larger than `|g|·|x|`.
     """
     value, first = state.value.astype(state.course.gg.dtype), state.record.first_value
-    sizes = jax.tree.map(abs, (state.grad, state.x))
     negative = value < -(tree.epsilon(state.x) ** FLOOR) * abs(first)
-    return negative & (tree.pair(*sizes) > RUNAWAY * -value)
+    return negative & (leverage(state.grad, state.x) > RUNAWAY * -value)
 
 
 def settle(objective: Traced, state: State, max_evaluations: Array | int) -> State:
@@ -84,13 +170,15 @@ def settle(objective: Traced, state: State, max_evaluations: Array | int) -> Sta
 
     def examine(objective: Traced, state: State) -> tuple[Array, Array]:
         small = stalled & (state.course.grad_norm <= default_tolerance(state))
-        affordable = (
-            state.gradient_evaluations + state.value_evaluations <= max_evaluations - NUDGES
-        )
-        at_floor, spent = _at_floor(
-            objective, state, stalled & ~small & affordable & ~_ran_away(state)
-        )
-        return small | at_floor, spent
+        used = state.gradient_evaluations + state.value_evaluations
+        steps, left = jnp.clip(used, *STEPS), max_evaluations - used - NUDGES
+        wanted = stalled & ~small & (left >= 0) & ~_ran_away(state)
+        floor = _at_floor(objective, state, wanted)
+        at_floor = wanted & tree.all_true(floor.passed)
+        limit = jnp.where(at_floor, jnp.minimum(steps, left), 0)
+        more, spent = _more_to_gain(objective, state, floor.noise, limit)
+        cut_short = (left < steps) & (spent >= left)
+        return small | (at_floor & ~more & ~cut_short), floor.count + spent
 
     def skip(_: Traced, state: State) -> tuple[Array, Array]:
         return stalled, 0 * state.iterations

@@ -49,10 +49,10 @@ def _unit(norm: Array) -> Array:
 def _steepest(method: "Method", pairs: Any, grad: Tree, unit: Array) -> tuple[Tree, Array]:
     """`M⁻¹g` and `g·M⁻¹g`. Where M proves not to be positive definite, it is left out."""
     plain = tree.conj(grad)
-    if method.preconditioner is None:
-        return plain, tree.pair(grad, plain, unit)
     z = precondition._solve(method.preconditioner, pairs, plain)
     gg = tree.pair(grad, z, unit)
+    if precondition._is_tame(method.preconditioner):
+        return z, gg
     return tree.where((gg > 0) & jnp.isfinite(gg), (z, gg), (plain, tree.pair(grad, plain, unit)))
 
 

@@ -33,6 +33,7 @@ def while_loop(
 class Flow:
     """How the iteration loops and evaluates. This one is the fastest, and has no reverse mode."""
 
+    open_ended = True  # whether a loop may take as many turns as it needs
     most_turns = 250  # of a loop within a line search, should the search never give up
 
     def iterations(

@@ -80,11 +80,9 @@ def _solve(
         # Rounding alone leaves a true residual of about eps times the condition number.
         residual = tree.subtract(matvec(x), b)
         allowed = rtol + min(DRIFT * eps**0.5, COARSEST)
-        x = _poison(
-            converged & (_linear.dot(residual, residual) <= allowed**2 * _linear.dot(b, b)), x
-        )
+        x = _poison(converged & (tree.dot(residual, residual) <= allowed**2 * tree.dot(b, b)), x)
     # A zero cotangent stays zero, so that a failed problem does not spoil the rest of a batch.
-    return tree.where(_linear.dot(b, b) == 0, b, tree.scale(size, x))
+    return tree.where(tree.dot(b, b) == 0, b, tree.scale(size, x))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

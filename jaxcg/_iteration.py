@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg import _direction, _record
+from jaxcg import _direction, _record, precondition
 from jaxcg import _tree as tree
 from jaxcg._direction import Heading, Move
 from jaxcg._flow import Flow
@@ -107,7 +107,7 @@ def _move(line: Line, trial: Trial, moved: Array, failed: Array) -> Move:
 def _may_overflow(method: "Method", x: Tree) -> bool:
     """Otherwise `line.limit` keeps every point finite, which saves a pass over it."""
     coarse = tree.epsilon(x) > float(jnp.finfo(tree.scalar_dtype(x)).eps)
-    return coarse or method.preconditioner is not None
+    return coarse or not precondition._is_tame(method.preconditioner)
 
 
 def _point(method: "Method", state: State, step: Array, unit: Array) -> Tree:

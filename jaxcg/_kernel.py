@@ -13,10 +13,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
 Out = TypeVar("Out")
@@ -49,7 +50,8 @@ class _Body:
     jaxpr: core.Jaxpr
 
     def __call__(self, *constants: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(self.jaxpr, constants)
+        outputs = jax.core.eval_jaxpr(self.jaxpr, constants)  # which may be Python literals
+        return [out if isinstance(out, jax.Array) else jnp.asarray(out) for out in outputs]
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -122,20 +124,26 @@ def _lower_on_cpu(context: Any, *operands: Any, body: _Body) -> Any:
     if _within_one.get() or not alone or module.lowering_parameters.for_export:
         return mlir.lower_fun(body)(context, *operands)
 
-    @jax.jit
-    def jaxcg_kernel(*constants: Any) -> list[Any]:
-        # XLA aborts if it finds an operand unused, so they are all returned as well.
-        return [*body(*constants), *lax.optimization_barrier(constants)]
-
-    wider = context.replace(avals_out=[*context.avals_out, *context.avals_in])
+    # XLA aborts on a parameter that it finds unused, or has replaced by a constant. So there is
+    # one, a tuple from behind a barrier, and an entry of it is returned beside the results.
+    packed = stablehlo.tuple(stablehlo.OptimizationBarrierOp(operands).results)
+    kept = min(range(len(operands)), key=lambda i: context.avals_in[i].size)
+    function = func.FuncOp("jaxcg_kernel", ([packed.type], []), visibility="private", ip=module.ip)
+    module.symbol_table.insert(function)
     token = _within_one.set(True)
     try:
-        results = mlir.lower_fun(jaxcg_kernel)(wider, *operands)
+        with ir.InsertionPoint(block := function.add_entry_block()):
+            given = [stablehlo.get_tuple_element(*block.arguments, i) for i in range(len(operands))]
+            results = [*mlir.lower_fun(body)(context, *given), given[kept]]
+            func.return_(results)
     finally:
         _within_one.reset(token)
+    signature = ir.FunctionType.get([packed.type], [result.type for result in results])
+    function.attributes["function_type"] = ir.TypeAttr.get(signature)
+    call = func.CallOp(function, [packed])
     mark = {name: ir.StringAttr.get(value) for name, value in MARK.items()}
-    results[-1].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(mark)
-    return results[: len(context.avals_out)]
+    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(mark)
+    return list(call.results)[:-1]
 
 
 if NEEDS_MARK:

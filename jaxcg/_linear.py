@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg import _tree as tree
 from jaxcg._flow import while_loop
 from jaxcg._kernel import kernel
-from jaxcg._tree import Scalar, Tree, ratio
+from jaxcg._tree import Scalar, Tree, dot, ratio
 
 Operator = Callable[[Tree], Tree]
 
@@ -21,10 +21,6 @@ class _Carry(NamedTuple):
     rz: Array
     rr: Array
     steps: Array
-
-
-def dot(a: Tree, b: Tree) -> Array:
-    return tree.pair(tree.conj(a), b)
 
 
 def conjugate_gradients(

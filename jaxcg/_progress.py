@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcg._state import State
+
 
 def check_available() -> None:
     try:
@@ -49,19 +51,19 @@ class Bar:
         self._bar.close()
         self._bar = None
 
-    def show(self, iterations: Array, value: Array, grad_norm: Array, ended: Array) -> None:
-        """Show where a run stands, and close the bar if it has `ended`."""
+    def show(self, state: State, *, close: bool) -> None:
+        """Show where a run stands."""
 
-        def receive(iterations: Any, value: Any, grad_norm: Any, ended: Any) -> None:
+        def receive(iterations: Any, value: Any, grad_norm: Any) -> None:
             with self._lock:
                 bar = self._open()
                 value, grad_norm = (float(np.max(np.asarray(a))) for a in (value, grad_norm))
                 bar.set_postfix_str(f"value={value:.6g}, max|grad|={grad_norm:.2e}", refresh=False)
                 bar.update(int(np.max(np.asarray(iterations))) - bar.n)
-                if np.all(np.asarray(ended)):
+                if close:
                     self._close()
 
-        self._send(receive, iterations, value, grad_norm, ended)
+        self._send(receive, state.iterations, state.value, state.course.grad_norm)
 
     def count(self, finished: Array) -> None:
         """Add the true entries of `finished`, and close the bar when it is full."""

@@ -65,6 +65,15 @@ def pair(grad: Tree, vector: Tree, unit: Array | None = None) -> Array:
     return _total(jax.tree.leaves(jax.tree.map(of_leaf, grad, vector)), jnp.sum)
 
 
+def dot(a: Tree, b: Tree) -> Array:
+    return pair(conj(a), b)
+
+
+def sum_abs(tree: Tree) -> Array:
+    dtype = scalar_dtype(tree)
+    return _total([jnp.sum(abs(leaf), dtype=dtype) for leaf in jax.tree.leaves(tree)], jnp.sum)
+
+
 def max_abs(tree: Tree) -> Array:
     """The largest magnitude. Never a test for NaN, which some of XLA's CPU kernels drop."""
     dtype = scalar_dtype(tree)

@@ -78,6 +78,7 @@ def _by_forward_mode_jvp(primals: tuple[Traced], tangents: tuple[Traced]) -> Any
 class UnrolledFlow(Flow):
     """Loops of fixed length, and no NaN from a trial or a branch that the run does not use."""
 
+    open_ended = False
     most_turns = 51
 
     def __init__(self, iterations: int) -> None:

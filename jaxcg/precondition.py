@@ -44,6 +44,19 @@ class Diagonal(Part):
         return jax.tree.map(lambda d, b: jax.tree.map(lambda a: divide(d, a), b), self.diagonal, v)
 
 
+class _Weights(Part):
+    """`M⁻¹v = weights * v`, for weights in (0, 1], which need none of the guards on a user's M."""
+
+    weights: Tree
+
+    def __call__(self, v: Tree) -> Tree:
+        return jax.tree.map(lambda weight, leaf: weight.astype(leaf.dtype) * leaf, self.weights, v)
+
+
+def _is_tame(preconditioner: Any) -> bool:
+    return preconditioner is None or isinstance(preconditioner, _Weights)
+
+
 class _Pairs(NamedTuple):
     """A ring of steps and of the changes in gradient along them. A slot is empty at rho = 0."""
 

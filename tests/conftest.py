@@ -3,6 +3,8 @@
 The examples and the manual run in processes of their own, with JAX's defaults.
 """
 
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -12,6 +14,11 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+
+# Compiling is nearly all of the tests' time, and these settings cut it to a quarter.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxcg
 from jaxcg import _kernel
+from jaxcg._flow import in_any_problem
 from tests.common import assert_close, rosenbrock
 
 marks = pytest.mark.skipif(not _kernel.NEEDS_MARK, reason="this XLA sets the mark itself")
@@ -29,8 +30,10 @@ def every_operation(x, index):
     parts += [test.astype(x.dtype) for test in (*tests, jnp.isfinite(x), low.all(), low.any())]
     parts += [x.max(), x.min(), x.prod(), x.sum(), x[index], x[jnp.array([2, 0])], x[:1].squeeze()]
     parts += [jnp.pad(x, 1), *jnp.split(x, 2), jnp.stack(jnp.unstack(x.reshape(2, -1))).T @ y[:2]]
-    parts += [lax.dynamic_update_slice(x, y[:1], (index,)), lax.optimization_barrier(x)]
+    parts += [lax.dynamic_update_slice(x, lax.dynamic_slice(y, (index,), (1,)), (index,))]
+    parts += [lax.optimization_barrier(x)]
     parts += [lax.cond(low[0], jnp.sin, lambda _: y, x), lax.map(jnp.cos, x)]
+    parts += [lax.while_loop(lambda x: in_any_problem(x[0] < 2), jnp.exp, x)]
     parts += [jax.grad(lambda x: jnp.sum(jnp.where(low, x * x, 0)))(x)]
     return jnp.concatenate([part.ravel() for part in parts])
 
@@ -47,19 +50,20 @@ def test_the_listed_operations_compile(dtype, size):
 
 @marks
 def test_every_listed_operation_is_tested():
-    def both(x):
-        return every_operation(x, x[0].astype(int)), jax.vmap(lambda x: run(x).x)(x.reshape(2, 2))
-
-    run = lambda x: jaxcg.minimize(rosenbrock, x)
-    equations = _kernel._equations(jax.make_jaxpr(both)(np.ones(4)).jaxpr)
-    assert not _kernel.OPERATIONS - {equation.primitive.name for equation in equations}
+    function = lambda x: (every_operation(x, np.int32(1)), jaxcg.minimize(rosenbrock, x))
+    equations = _kernel._equations(jax.make_jaxpr(function)(np.ones(4)).jaxpr)
+    assert _kernel.OPERATIONS - {equation.primitive.name for equation in equations} == set()
 
 
-def test_an_operand_that_xla_finds_unused():
+def test_operands_that_xla_finds_unused_or_constant():
     def function(a, b):
         return lax.while_loop(lambda c: c[0] < 9, lambda c: (2 * c[0], c[1]), (a, b * 0))[0]
 
-    assert jax.jit(lambda a, b: _kernel.kernel(function, a, b))(1, 2) == 16
+    marked = lambda a, b: _kernel.kernel(function, jnp.asarray(a), jnp.asarray(b))
+    assert jax.jit(marked)(1, 2) == 16
+    assert jax.jit(lambda a: marked(a, 2))(1) == 16
+    assert jax.jit(lambda: marked(1, 2))() == 16
+    assert jax.jit(lambda a: _kernel.kernel(lambda: 0 * a + 3))(1) == 3
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
