@@ -1,7 +1,10 @@
 """Time beside the peers. Name some of million, batch, small, compile and growth, or run all."""
 
 import functools
+import os
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +14,13 @@ import optimistix
 
 import jaxcg
 from benchmarks import peers, table
-from benchmarks.problems import GTOL
+from benchmarks.problems import GTOL, Run
 from benchmarks.timing import compiled, race, seconds, working_bytes
 
 jax.config.update("jax_enable_x64", True)
 
 RIVALS = {"optax_lbfgs": peers.optax_lbfgs} | peers.QUASI_NEWTON
+SHARES = 8
 
 
 def bowl(x, weights):
@@ -105,62 +109,93 @@ def million(n=10**6):
     ], lines
 
 
-def batches(count=2048):
-    rng = np.random.default_rng(1)
+def batches(count, seed=1, spread=1.0):
+    """Problems of ten variables. `spread` widens the starts, or the scales of the features."""
+    rng, zeros = np.random.default_rng(seed), np.zeros((count, 10))
     features, truth = rng.normal(size=(count, 100, 10)), rng.normal(size=(count, 10, 1))
-    clean, zeros = (features @ truth)[..., 0], np.zeros((count, 10))
+    clean, scaled = (features @ truth)[..., 0], features * np.geomspace(1, spread, 10)
+    starts = spread * rng.uniform(-2, 2, (count, 10))
+    labels = 1.0 * (clean + rng.logistic(size=clean.shape) > 0)
+    targets = clean + rng.standard_t(2, clean.shape)
     cases = {
-        "Rosenbrock starts": (rosenbrock, rng.uniform(-2, 2, (count, 10))),
-        "logistic fits": (
-            logistic,
-            zeros,
-            features,
-            1.0 * (clean + rng.logistic(size=clean.shape) > 0),
-        ),
-        "robust regressions": (robust_fit, zeros, features, clean + rng.standard_t(2, clean.shape)),
+        "Rosenbrock starts": (rosenbrock, starts),
+        "logistic fits": (logistic, zeros, scaled, labels),
+        "robust regressions": (robust_fit, zeros, scaled, targets),
     }
     return {name: (fun, *map(jnp.asarray, arrays)) for name, (fun, *arrays) in cases.items()}
 
 
-def batch():
+def tuned_and_held_out(count):
+    held_out = batches(count, seed=2027, spread=2.0)
+    return batches(count) | {f"{name}, held out": case for name, case in held_out.items()}
+
+
+def ours_batched(fun, x0, *args):
+    return jaxcg.minimize_batch(fun, x0, args, gtol=GTOL)
+
+
+def in_shares(program, arrays):
+    """Call `program` on each share from a thread for each core, as `minimize_batch` does."""
+    shares = zip(*(jnp.split(array, SHARES) for array in arrays), strict=True)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        parts = pool.map(lambda share: jax.block_until_ready(program(*share)).x, shares)
+        return Run(jnp.concatenate(list(parts)), 0)
+
+
+def batch_runs(fun, arrays):
+    """Every way to solve the batch, as `{(solver, way): function}`."""
+
+    def whole(solve):
+        return functools.partial(compiled(solve, *arrays), *arrays)
+
+    runs = {
+        ("jaxcg", "chunked"): functools.partial(ours_batched, fun, *arrays),
+        ("jaxcg", "under jit"): whole(functools.partial(ours_batched, fun)),
+        ("jaxcg", "vmap"): whole(jax.vmap(functools.partial(ours, fun))),
+    }
+    runs["jaxcg", "chunked"]()
+    share = [array[: len(array) // SHARES] for array in arrays]
+    for name, peer in RIVALS.items():
+        one = functools.partial(theirs, peer, fun)
+        runs[name, "vmap"] = whole(jax.vmap(one))
+        for size in (None, 32):
+            chunks = functools.partial(jax.lax.map, lambda row, f=one: f(*row), batch_size=size)
+            program = compiled(lambda *rows, chunks=chunks: chunks(rows), *share)
+            runs[name, f"chunks of {size or 1}"] = functools.partial(in_shares, program, arrays)
+    return runs
+
+
+def batch(count=2048):
     lines = []
-    for label, (fun, *arrays) in batches().items():
-        runs = {
-            "minimize_batch": lambda x0, *args, fun=fun: jaxcg.minimize_batch(
-                fun, x0, args, gtol=GTOL
-            ),
-            "vmap of minimize": jax.vmap(functools.partial(ours, fun)),
-        }
-        for name, peer in RIVALS.items():
-            one = functools.partial(theirs, peer, fun)
-            runs[f"vmap of {name}"] = jax.vmap(one)
-            runs[f"{name} in chunks of 32"] = lambda *a, one=one: jax.lax.map(
-                lambda row: one(*row), a, batch_size=32
-            )
-        runs = {
-            name: functools.partial(compiled(run, *arrays), *arrays) for name, run in runs.items()
-        }
-        solved, times = {}, {}
-        for name, run in runs.items():  # a peer that fails on one problem runs for very long
-            times[name] = seconds(
-                lambda run=run, name=name, solved=solved: solved.setdefault(name, run().x)
-            )
-            grads = jax.vmap(jax.grad(fun))(solved[name], *arrays[1:])
-            solved[name] = int((abs(grads) <= GTOL).all(1).sum())
-        times |= race(
-            {name: run for name, run in runs.items() if times[name] < 5 * min(times.values())}
+    for label, (fun, *arrays) in tuned_and_held_out(count).items():
+        runs, times, solved = batch_runs(fun, arrays), {}, {}
+        for key, run in runs.items():
+            start = time.perf_counter()
+            x = jax.block_until_ready(run().x)
+            times[key] = time.perf_counter() - start
+            solved[key] = int((abs(jax.vmap(jax.grad(fun))(x, *arrays[1:])) <= GTOL).all(1).sum())
+        quick = 10 * min(times.values())  # a peer that fails on one problem runs for very long
+        times |= race({key: run for key, run in runs.items() if times[key] < quick}, 7)
+        vmapped = min(((name, "vmap") for name in RIVALS), key=times.get)
+        chunked = min((key for key in runs if key[1].startswith("chunks")), key=times.get)
+        mine = [key for key in runs if key[0] == "jaxcg"]
+        lines.append(
+            [
+                label,
+                min(solved[key] for key in mine),
+                f"{vmapped[0]}: {1e3 * times[vmapped]:.0f} ms",
+                *(f"{times[key] / times[vmapped]:.2f}" for key in mine),
+                f"{times[chunked] / times[vmapped]:.2f} ({', '.join(chunked)})",
+            ]
         )
-        best = min(times[f"vmap of {name}"] for name in RIVALS)
-        lines += [
-            [label, name, solved[name], f"{1e3 * times[name]:.0f}", f"{times[name] / best:.2f}"]
-            for name in runs
-        ]
-    return ["2,048 problems", "solver", "solved", "ms", "/ fastest vmapped peer"], lines
+        jax.clear_caches()
+    ways = ["minimize_batch", "under jit", "vmap of minimize", "fastest chunked peer"]
+    return [f"{count:,} problems", "solved", "fastest vmapped peer", *ways], lines
 
 
 def small():
     rng, lines = np.random.default_rng(2), []
-    for label, (fun, *arrays) in batches(1).items():
+    for label, (fun, *arrays) in tuned_and_held_out(1).items():
         x0, *args = (array[0] for array in arrays)
         x0 = x0 + 0.1 * rng.normal(size=10)
         with_args = lambda x, args, fun=fun: fun(x, *args)
