@@ -5,13 +5,9 @@ from matplotlib import pyplot
 
 import jaxcg
 from benchmarks import table
+from benchmarks.problems import rosenbrock
 
 jax.config.update("jax_enable_x64", True)
-
-
-def rosenbrock(x):
-    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-
 
 if __name__ == "__main__":
     methods = {"default": jaxcg.Method(), "conjugate descent": jaxcg.methods.conjugate_descent()}

@@ -29,6 +29,10 @@ class Run(NamedTuple):
     values: int = 0
 
 
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
 def _unconstrained_problems():
     # Running the parent packages would build every constrained problem too, which takes minutes.
     for parent in ("sif2jax", "sif2jax.cutest"):

@@ -14,7 +14,7 @@ import optimistix
 
 import jaxcg
 from benchmarks import peers, table
-from benchmarks.problems import GTOL, Run
+from benchmarks.problems import GTOL, Run, rosenbrock
 from benchmarks.timing import compiled, race, seconds, working_bytes
 
 jax.config.update("jax_enable_x64", True)
@@ -25,10 +25,6 @@ SHARES = 8
 
 def bowl(x, weights):
     return jnp.sum(weights * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4)
-
-
-def rosenbrock(x):
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 def logistic(w, features, labels):

@@ -156,9 +156,8 @@ def _survey(
     if isinstance(method.preconditioner, precondition.LimitedMemory):
         change, forget = tree.subtract(grad, old.grad), move.failed & (move.step == 0)
         pairs = method.preconditioner._learn(pairs, move.step, old.direction, change, forget)
-        move = move._replace(
-            bend=jnp.ones_like(move.bend)
-        )  # in a new metric nothing stays conjugate
+        # In a new metric nothing stays conjugate, even on a parabola.
+        move = move._replace(bend=jnp.ones_like(move.bend))
     norm = tree.max_abs(grad)
     unit = _unit(norm)
     z, gg = _steepest(method, pairs, grad, unit)

@@ -152,32 +152,33 @@ def search(
     def evaluate(step: Array) -> tuple[Trial, Any]:
         x = flow.call(_point, method, state, step, line.unit)
         (value, aux), grad = objective.with_grad(x)
-        return flow.call(_trial, method, state, line, step, x, value, grad, flow), (
-            value,
-            grad,
-            aux,
-        )
+        trial = flow.call(_trial, method, state, line, step, x, value, grad, flow)
+        return trial, (value, grad, aux)
 
     here = state.value, state.grad, state.aux
     return Searched(line, *drive(method.line_search, line, value_at, evaluate, here, budget, flow))
 
 
-def _tally(state: State, outcome: Outcome, value: Array, norm: Array, eps: float) -> dict[str, Any]:
+def _tally(state: State, outcome: Outcome) -> State:
+    """Bring the counts, the record and the status up to date with a state that has just moved."""
+    norm, eps = state.course.grad_norm, epsilon(state.x, state.value)
+    outcome, value, norm = lax.stop_gradient((outcome, state.value.astype(norm.dtype), norm))
     iterations = state.iterations + outcome.moved.astype(jnp.int32)
     record = _record.update(state.record, value, norm, ~outcome.accepted, outcome.jitter, eps)
-    return {
-        "status": first_of(
-            (state.status != Status.RUNNING.value, state.status),
-            (outcome.unbounded, Status.UNBOUNDED),
-            (norm == 0, Status.CONVERGED),
-            (outcome.exhausted, Status.MAX_EVALUATIONS),
-            (_record.stalled(record, outcome.moved, iterations), Status.NO_PROGRESS),
-        ),
-        "iterations": iterations,
-        "gradient_evaluations": state.gradient_evaluations + outcome.gradients,
-        "value_evaluations": state.value_evaluations + outcome.values,
-        "record": record,
-    }
+    status = first_of(
+        (state.status != Status.RUNNING.value, state.status),
+        (outcome.unbounded, Status.UNBOUNDED),
+        (norm == 0, Status.CONVERGED),
+        (outcome.exhausted, Status.MAX_EVALUATIONS),
+        (_record.stalled(record, outcome.moved, iterations), Status.NO_PROGRESS),
+    )
+    return state._replace(
+        status=status,
+        iterations=iterations,
+        gradient_evaluations=state.gradient_evaluations + outcome.gradients,
+        value_evaluations=state.value_evaluations + outcome.values,
+        record=record,
+    )
 
 
 def arrive(state: State, searched: Searched, flow: Flow) -> tuple[State, Move]:
@@ -185,13 +186,9 @@ def arrive(state: State, searched: Searched, flow: Flow) -> tuple[State, Move]:
     line, outcome, (value, grad, aux) = searched
     move = flow.scalars(_move, line, outcome.trial, outcome.moved, ~outcome.accepted)
     x = tree.where(outcome.moved, tree.move(state.x, move.step, state.direction), state.x)
-    norm = tree.max_abs(grad)
-    tally = _tally(
-        *lax.stop_gradient((state, outcome, value.astype(norm.dtype), norm)), epsilon(x, value)
-    )
-    return state._replace(
-        x=x, value=value, grad=grad, aux=aux, course=state.course._replace(grad_norm=norm), **tally
-    ), move
+    course = state.course._replace(grad_norm=tree.max_abs(grad))
+    state = state._replace(x=x, value=value, grad=grad, aux=aux, course=course)
+    return _tally(state, outcome), move
 
 
 def _finish(method: "Method", old: State, searched: Searched, flow: Flow) -> tuple[State, Report]:

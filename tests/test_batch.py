@@ -1,10 +1,12 @@
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg import Status
+from jaxcg import Status, _chunks
 from tests.common import Compilations, assert_close, regression, ridge, ridge_solution, rosenbrock
 
 DATA = regression()
@@ -62,6 +64,20 @@ def test_it_uses_every_device_and_compiles_once():
         assert_close(np.asarray(fits(PENALTIES[1:]).x), EXPECTED[1:])
     assert compilations.count == 0
     assert fits(PENALTIES[:0]).x.shape == (0, 5)
+
+
+@pytest.mark.parametrize("chunk", [None, 3])
+def test_threads_share_out_a_batch_on_one_device(chunk, monkeypatch, capsys):
+    monkeypatch.setattr(_chunks, "_cores", lambda: 3)
+    on_cores = mock.Mock(wraps=_chunks.on_cores)
+    monkeypatch.setattr(_chunks, "on_cores", on_cores)
+    penalties = jax.device_put(np.tile(PENALTIES, 7), jax.devices()[1])
+    result = fits(penalties, chunk_size=chunk, progress=True)
+    jax.effects_barrier()
+    assert on_cores.call_count == 1
+    assert_close(np.asarray(result.x), np.tile(EXPECTED, (7, 1)))
+    assert result.x.devices() == penalties.devices()
+    assert "259/259" in capsys.readouterr().err
 
 
 def test_progress_counts_finished_problems(capsys):
