@@ -56,7 +56,7 @@ def _change(objective: Traced, state: State, nudge: Tree) -> Tree:
 
 
 class _Floor(NamedTuple):
-    count: Array
+    spent: Array
     upwards: Tree
     passed: Tree
     noise: Array  # in the value, were x wrong by `ROUNDINGS`
@@ -73,7 +73,7 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> _Floor:
 
     def nudge(now: _Floor) -> _Floor:
         # The first nudge keeps to each entry's own size, which may be the scale of its curvature.
-        first = now.count == 0
+        first = now.spent == 0
         least = jnp.where(first, 0, SHARE * largest)
 
         def step(x: Array, upwards: Array) -> Array:
@@ -93,14 +93,14 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> _Floor:
 
         noise = leverage(change, state.x) * (ROUNDINGS * eps) ** 2 / eps**NUDGE
         return _Floor(
-            now.count + 1,
+            now.spent + 1,
             jax.tree.map(next_way, now.upwards, change),
             jax.tree.map(passes, now.passed, state.grad, change),
             jnp.where(first & jnp.isfinite(noise), noise, now.noise),
         )
 
     def goes_on(now: _Floor) -> Array:
-        return wanted & (now.count < NUDGES) & ~tree.all_true(now.passed)
+        return wanted & (now.spent < NUDGES) & ~tree.all_true(now.passed)
 
     downhill = jax.tree.map(lambda g: g.real < 0, state.grad)  # uphill, an exponential would pass
     zero = jax.tree.map(lambda g: g == 0, state.grad)
@@ -108,7 +108,7 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> _Floor:
 
 
 class _Newton(NamedTuple):
-    count: Array
+    spent: Array
     residual: Tree
     direction: Tree
     gain: Array
@@ -142,16 +142,16 @@ def _more_to_gain(
         residual = tree.move(now.residual, -alpha, image)
         direction = tree.move(residual, tree.dot(residual, residual) / squared, now.direction)
         gain = jnp.where(curvature <= 0, jnp.inf, now.gain + alpha * squared / 2)
-        return _Newton(now.count + 1, residual, direction, gain)
+        return _Newton(now.spent + 1, residual, direction, gain)
 
     def goes_on(now: _Newton) -> Array:
         left = tree.sum_abs(now.residual) > jnp.maximum(allowed, EXPLAINED)
-        return (value > noise) & left & (now.gain <= allowed) & (now.count < steps)
+        return (value > noise) & left & (now.gain <= allowed) & (now.spent < steps)
 
     residual = times_x(tree.conj(state.grad), -ratio(1.0, scale))
     end = while_loop(goes_on, step, _Newton(jnp.int32(0), residual, residual, 0 * scale))
-    too_narrow = end.count >= min(CYCLES * tree.size(state.x), STEPS[1] + 1)
-    return (end.gain > allowed) | too_narrow, end.count
+    too_narrow = end.spent >= min(CYCLES * tree.size(state.x), STEPS[1] + 1)
+    return (end.gain > allowed) | too_narrow, end.spent
 
 
 def _ran_away(state: State) -> Array:
@@ -178,7 +178,7 @@ def settle(objective: Traced, state: State, max_evaluations: Array | int) -> Sta
         limit = jnp.where(at_floor, jnp.minimum(steps, left), 0)
         more, spent = _more_to_gain(objective, state, floor.noise, limit)
         cut_short = (left < steps) & (spent >= left)
-        return small | (at_floor & ~more & ~cut_short), floor.count + spent
+        return small | (at_floor & ~more & ~cut_short), floor.spent + spent
 
     def skip(_: Traced, state: State) -> tuple[Array, Array]:
         return stalled, 0 * state.iterations

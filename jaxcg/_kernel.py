@@ -17,10 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func, stablehlo
+from jax.extend.mlir.dialects import func as _func
+from jax.extend.mlir.dialects import stablehlo as _stablehlo
 from jax.interpreters import ad, batching, mlir
 
 Out = TypeVar("Out")
+func: Any = _func  # their stubs do not match what the dialects take
+stablehlo: Any = _stablehlo
 
 NEEDS_MARK = jax.__version_info__ < (0, 12)
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -68,7 +71,8 @@ def _is_small(aval: Any) -> bool:
 
 
 def _is_simple(equation: core.JaxprEqn) -> bool:
-    name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
+    name = equation.primitive.name
+    avals: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
     if name not in OPERATIONS or not all(map(_is_small, avals)):
         return False
     if name != "dot_general":
@@ -141,7 +145,7 @@ def _lower_on_cpu(context: Any, *operands: Any, body: _Body) -> Any:
     signature = ir.FunctionType.get([packed.type], [result.type for result in results])
     function.attributes["function_type"] = ir.TypeAttr.get(signature)
     call = func.CallOp(function, [packed])
-    mark = {name: ir.StringAttr.get(value) for name, value in MARK.items()}
+    mark: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in MARK.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(mark)
     return list(call.results)[:-1]
 
