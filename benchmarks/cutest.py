@@ -25,11 +25,12 @@ OURS = {
 BASELINES = ["cg_descent_m0", "cg_descent_m11"]
 MOVED = "_moved"
 LARGEST_MOVED = 1000
+SEED = 1  # after tuning on the moved starts, change it and drop their rows
 
 
 def move(problem):
     """A start about a tenth away, and units for x and f within a factor of ten."""
-    rng = np.random.default_rng(zlib.crc32(problem.name.encode()))
+    rng = np.random.default_rng([SEED, zlib.crc32(problem.name.encode())])
     x_unit, f_unit = 10 ** rng.uniform(-1, 1, 2)
     noise = 0.1 * rng.normal(size=problem.x0.shape) * np.where(problem.x0 == 0, 1, problem.x0)
     return (problem.x0 + noise) / x_unit, (float(x_unit), float(f_unit))

@@ -154,8 +154,8 @@ def _survey(
 ) -> tuple[Tree, Products, Array, Array, Any]:
     pairs = old.pairs
     if isinstance(method.preconditioner, precondition.LimitedMemory):
-        change, forget = tree.subtract(grad, old.grad), move.failed & (move.step == 0)
-        pairs = method.preconditioner._learn(pairs, move.step, old.direction, change, forget)
+        change = tree.subtract(grad, old.grad)
+        pairs = method.preconditioner._learn(pairs, move, old.direction, change, iterations)
         # In a new metric nothing stays conjugate, even on a parabola.
         move = move._replace(bend=jnp.ones_like(move.bend))
     norm = tree.max_abs(grad)

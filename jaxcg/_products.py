@@ -5,6 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 from jax import Array
 
+PARABOLA = 1e-8  # a line whose `bend` is at most this is a parabola but for rounding
+
 
 class Products(NamedTuple):
     """Inner products of the new gradient `g`, the last gradient `g₋` and the last direction `d₋`.

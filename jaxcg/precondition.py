@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,18 @@ from jax import Array, lax
 
 from jaxcg import _tree as tree
 from jaxcg._part import Conditions, Part, is_count, static
+from jaxcg._products import PARABOLA
 from jaxcg._tree import Tree
+
+if TYPE_CHECKING:
+    from jaxcg._direction import Move
 
 __all__ = ["Diagonal", "LimitedMemory"]
 
 # A quasi-Newton step is tried unprobed after this many pairs, if the last was within this factor.
 _WARM_UP = 3
 _NEAR_ONE = 2.7
+_CYCLES = 20  # times n steps, after which the pairs are dropped: they can trap a run in a subspace
 
 
 class Diagonal(Part):
@@ -92,8 +97,10 @@ class LimitedMemory(Part):
         return _Pairs(ring(), ring(), rho, jnp.ones((), dtype), jnp.int32(0), jnp.array(False))
 
     def _learn(
-        self, pairs: _Pairs, alpha: Array, direction: Tree, change: Tree, forget: Array
+        self, pairs: _Pairs, move: "Move", direction: Tree, change: Tree, iterations: Array
     ) -> _Pairs:
+        alpha, cycle = move.step, min(_CYCLES * tree.size(change), jnp.iinfo(jnp.int32).max)
+        forget = (move.failed & (alpha == 0)) | (iterations % cycle == 0)
         step, size = tree.scale(alpha, direction), tree.max_abs(change)
         unit = lax.stop_gradient(tree.ratio(1.0, size))  # keeps y·y within range
         sy, yy = tree.pair(change, step), tree.pair(change, tree.conj(change), unit)
@@ -103,6 +110,7 @@ class LimitedMemory(Part):
         # The usual scale s·y / y·y swings from step to step, and does better smoothed.
         gamma = jnp.where(usable, gamma, pairs.gamma)
         smoothed = jnp.where(usable & (stored > 1), jnp.sqrt(gamma) * jnp.sqrt(pairs.gamma), gamma)
+        near_one = (stored >= _WARM_UP) & (alpha > 1 / _NEAR_ONE) & (alpha < _NEAR_ONE)
 
         def store(ring: Tree, new: Tree) -> Tree:
             new = tree.where(usable, new, _slot(ring, index))
@@ -116,7 +124,8 @@ class LimitedMemory(Part):
             jnp.where(forget, 0, store(pairs.rho, rho)),
             smoothed,
             stored,
-            (stored >= _WARM_UP) & (alpha > 1 / _NEAR_ONE) & (alpha < _NEAR_ONE),
+            # On a quadratic a probe gives the exact step, and with it the finite end of linear CG.
+            near_one & (pairs.trusted | (move.bend > PARABOLA)),
         )
 
     def _apply(self, pairs: _Pairs, v: Tree) -> Tree:

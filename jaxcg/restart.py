@@ -10,10 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._part import Conditions, Part, check_callable
-from jaxcg._products import Products, Rule
+from jaxcg._products import PARABOLA, Products, Rule
 from jaxcg._tree import Scalar
 
 __all__ = ["Adaptive", "AnyOf", "Asymmetric", "Every", "Never", "Powell", "Reason"]
+
+_LEEWAY = 2.0  # on ξ for `g·g₋ > 0`. More saves evaluations, but lets a run jam on short steps
+_SHORT_CYCLE = 0.1  # of the long one
+_LEAST_CYCLE = 100  # steps; a small ill-conditioned problem needs many times n
 
 
 class Reason(enum.IntEnum):
@@ -57,10 +61,12 @@ class Adaptive(Part):
     and a restart throws away what CG has learnt of the spectrum.
 
     Args:
-        xi: The ξ of Powell's test.
+        xi: The ξ of Powell's test. A positive `g·g₋` is allowed twice as much, unless the bend
+            of the lines is unknown.
         bend: The test is waived while no line since the last restart has departed from a
             parabola by more than this.
-        cycles: Restart in any case after this many times n steps.
+        cycles: Restart in any case after this many times n steps. Unless every line was an exact
+            parabola, a tenth as many are enough, or 100 if that is more.
     """
 
     xi: Scalar = 0.2
@@ -72,8 +78,11 @@ class Adaptive(Part):
         yield self.cycles > 0, "cycles > 0"
 
     def __call__(self, p: Products) -> Array:
-        powell = (abs(p.cross) > self.xi * p.gg) & (p.bend > self.bend)
-        return powell | (p.since_restart >= self.cycles * p.size)
+        bound, cycle = self.xi * p.gg, self.cycles * p.size
+        powell = (p.cross < -bound) | (p.cross > jnp.where(p.bend < 1, _LEEWAY * bound, bound))
+        stale = p.since_restart >= jnp.maximum(_SHORT_CYCLE * cycle, _LEAST_CYCLE)
+        bent = (powell & (p.bend > self.bend)) | (stale & (p.bend > PARABOLA))
+        return bent | (p.since_restart >= cycle)
 
 
 class Every(Part):

@@ -89,6 +89,16 @@ def test_restart_rules(cross):
         abs(cross) > 0.2
     )
     assert restart.Every(3)(p)
+    assert restart.Adaptive()(p._replace(bend=0.5)) == (cross in (-0.3, 1.1))
+
+
+@pytest.mark.parametrize(
+    ("size", "bend", "cycle"), [(4, 1e-5, 80), (10, 1e-5, 100), (300, 1e-5, 600), (300, 0, 6000)]
+)
+def test_the_adaptive_restart_comes_sooner_where_lines_bend(size, bend, cycle):
+    p = sample(0)[0]._replace(size=size, bend=bend)
+    assert restart.Adaptive()(p._replace(since_restart=cycle))
+    assert not restart.Adaptive()(p._replace(since_restart=cycle - 1))
 
 
 @pytest.mark.parametrize(

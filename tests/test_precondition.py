@@ -79,6 +79,24 @@ def test_limited_memory_serves_every_rule_and_saves_evaluations():
     ).all()
 
 
+def test_limited_memory_ends_in_n_steps_on_a_quadratic():
+    chain = lambda x: (x[0] - 1) ** 2 + jnp.sum(jnp.diff(x) ** 2)
+    method = Method(preconditioner=precondition.LimitedMemory())
+    result = jaxcg.minimize(chain, jnp.zeros(200), method=method, max_iterations=200)
+    assert result.success
+    assert_close(result.x, jnp.ones(200))
+
+
+def test_limited_memory_starts_afresh_after_twenty_n_steps():
+    method = Method(restart=restart.Every(1), preconditioner=precondition.LimitedMemory())
+    states = states_of(method, rosenbrock, np.array([-30.0, 900.0]), 40)
+    cosines = [
+        -s.direction @ s.grad / np.linalg.norm(s.direction) / np.linalg.norm(s.grad) for s in states
+    ]
+    assert cosines[39] < 0.9
+    assert cosines[40] == pytest.approx(1)
+
+
 def test_one_that_is_not_positive_definite_is_left_out():
     result = jaxcg.minimize(
         quadratic, jnp.zeros(8), (MATRIX, B), method=Method(preconditioner=jnp.negative)
