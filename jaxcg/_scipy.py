@@ -51,6 +51,7 @@ class _HostObjective:
         self._fun, self._jac, self._args = fun, jac, args
         self._eps, self._relative = eps, _DIFFERENCE_STEP if relative is None else relative
         self._autodiff: Callable[..., Any] | None = None
+        self._extrapolates = False
         self.calls = self.gradients = 0
 
     def _call(self, x: np.ndarray) -> Any:
@@ -65,6 +66,18 @@ class _HostObjective:
 
     def _differences(self, x: np.ndarray) -> np.ndarray:
         steps = self._relative * np.maximum(abs(x), 1) if self._eps is None else self._eps
+        grad = self._central(x, steps)
+        return (
+            (4 * self._central(x, np.divide(steps, 2)) - grad) / 3 if self._extrapolates else grad
+        )
+
+    def refine(self) -> bool:
+        """Go over to Richardson's differences of fourth order. False if that changes nothing."""
+        changes = self._jac is None and self._autodiff is None and not self._extrapolates
+        self._extrapolates = True
+        return changes
+
+    def _central(self, x: np.ndarray, steps: Any) -> np.ndarray:
         grad = np.empty_like(x)
         for i, step in enumerate(np.broadcast_to(steps, x.shape)):
             above, below = x.copy(), x.copy()
@@ -210,6 +223,10 @@ def scipy_method(
                 status = Status.CONVERGED
             elif status == Status.RUNNING and (stopped or iterations >= maxiter):
                 status = Status.STOPPED if stopped else Status.MAX_ITERATIONS
+            if status == Status.NO_PROGRESS and not stopped and objective.refine():
+                fresh = _iteration.initial(method, objective, state.x, flow)
+                state = fresh._replace(iterations=state.iterations)
+                continue
             if status != Status.RUNNING:
                 break
             state, _ = _iteration.iterate(method, objective, state, _iteration.UNLIMITED, flow)

@@ -43,6 +43,13 @@ def test_numpy_and_jax_objectives_in_double_precision(fun, jac):
     assert jnp.zeros(()).dtype == "float32"
 
 
+def test_a_tolerance_below_the_error_of_central_differences_is_met():
+    for x0 in np.random.default_rng(0).normal(size=(12, 3)):
+        result = minimize(rosen, x0=x0, tol=1e-10)
+        assert result.success
+        assert abs(rosen_der(result.x)).max() < 2e-8
+
+
 def test_the_iterates_are_those_of_minimize_and_the_counts_are_true():
     calls, seen = [], []
     fun = lambda x, c: calls.append("f") or c * rosen(x)
