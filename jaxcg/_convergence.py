@@ -55,6 +55,11 @@ def _change(objective: Traced, state: State, nudge: Tree) -> Tree:
     return tree.subtract(objective.with_grad(x)[1], state.grad)
 
 
+def _anew(vector: Tree, count: Array) -> Tree:
+    """`vector`, tied to a count, so that XLA cannot work out `|vector|` early and store it."""
+    return tree.scale(jnp.sign(abs(count) + 1).astype(tree.scalar_dtype(vector)), vector)
+
+
 class _Floor(NamedTuple):
     spent: Array
     upwards: Tree
@@ -75,12 +80,13 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> _Floor:
         # The first nudge keeps to each entry's own size, which may be the scale of its curvature.
         first = now.spent == 0
         least = jnp.where(first, 0, SHARE * largest)
+        x, grad = _anew((state.x, state.grad), now.spent)
 
         def step(x: Array, upwards: Array) -> Array:
             size = eps**NUDGE * jnp.maximum(abs(x).astype(dtype), least)
             return jnp.where(upwards, size, -size)
 
-        change = _change(objective, state, jax.tree.map(step, state.x, now.upwards))
+        change = _change(objective, state, jax.tree.map(step, x, now.upwards))
         # An entry may lean on the noise of the others, but only up to the ordinary tolerance.
         shared = jnp.minimum(shrink * tree.max_abs(change), _ordinary(state))
 
@@ -91,11 +97,11 @@ def _at_floor(objective: Traced, state: State, wanted: Array) -> _Floor:
         def next_way(upwards: Array, change: Array) -> Array:
             return jnp.where(first, upwards, change.real > 0)
 
-        noise = leverage(change, state.x) * (ROUNDINGS * eps) ** 2 / eps**NUDGE
+        noise = leverage(change, x) * (ROUNDINGS * eps) ** 2 / eps**NUDGE
         return _Floor(
             now.spent + 1,
             jax.tree.map(next_way, now.upwards, change),
-            jax.tree.map(passes, now.passed, state.grad, change),
+            jax.tree.map(passes, now.passed, grad, change),
             jnp.where(first & jnp.isfinite(noise), noise, now.noise),
         )
 
@@ -122,21 +128,23 @@ def _more_to_gain(
     Along a narrow valley the slope is smaller than the noise across it. Linear CG tells the two
     apart. It works on x in units of its own size, and on values in units of the leverage.
     """
-    dtype, scale = tree.scalar_dtype(state.x), leverage(state.grad, state.x)
+    x = _anew(state.x, steps)
+    dtype, scale = tree.scalar_dtype(x), leverage(state.grad, x)
     value = abs(state.value).astype(dtype)
     allowed = ratio(NEGLIGIBLE * value + noise, scale, 1.0)
 
-    def times_x(vector: Tree, factor: Array) -> Tree:
+    def times_x(x: Tree, vector: Tree, factor: Array) -> Tree:
         def of_leaf(leaf: Array, x: Array) -> Array:
             leaf = tree.widen(leaf, dtype)
             return leaf * (factor * abs(x).astype(dtype)).astype(leaf.dtype)
 
-        return jax.tree.map(of_leaf, vector, state.x)
+        return jax.tree.map(of_leaf, vector, x)
 
     def step(now: _Newton) -> _Newton:
+        x = _anew(state.x, now.spent)
         length = _epsilon(state) ** NUDGE / tree.max_abs(now.direction)
-        change = _change(objective, state, times_x(now.direction, length))
-        image = times_x(tree.conj(change), 1 / (length * scale))
+        change = _change(objective, state, times_x(x, now.direction, length))
+        image = times_x(x, tree.conj(change), 1 / (length * scale))
         squared, curvature = tree.dot(now.residual, now.residual), tree.dot(now.direction, image)
         alpha = ratio(squared, curvature)
         residual = tree.move(now.residual, -alpha, image)
@@ -148,7 +156,7 @@ def _more_to_gain(
         left = tree.sum_abs(now.residual) > jnp.maximum(allowed, EXPLAINED)
         return (value > noise) & left & (now.gain <= allowed) & (now.spent < steps)
 
-    residual = times_x(tree.conj(state.grad), -ratio(1.0, scale))
+    residual = times_x(x, tree.conj(state.grad), -ratio(1.0, scale))
     end = while_loop(goes_on, step, _Newton(jnp.int32(0), residual, residual, 0 * scale))
     too_narrow = end.spent >= min(CYCLES * tree.size(state.x), STEPS[1] + 1)
     return (end.gain > allowed) | too_narrow, end.spent

@@ -49,6 +49,18 @@ def test_example(path):
     assert holds([float(match[match.lastindex]) for match in re.finditer(pattern, output)]), output
 
 
+def test_a_default_solve_works_in_five_vectors():
+    """It is here since the other tests turn off XLA's optimisations."""
+    code = """
+import jax, jaxcg
+fun = lambda x, w: (w * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4).sum()
+x = jax.ShapeDtypeStruct((10**6,), "float32")
+program = jax.jit(lambda x, w: jaxcg.minimize(fun, x, (w,))).lower(x, x).compile()
+print(program.memory_analysis().temp_size_in_bytes / 4e6)
+"""
+    assert 1 <= float(run("-c", code)) < 5.01  # the scalars take a few kilobytes
+
+
 def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
