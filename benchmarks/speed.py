@@ -1,4 +1,4 @@
-"""Time beside the peers. Name some of million, batch, small, compile and growth, or run all."""
+"""Time beside the peers. Name some of million, batch, small, compile, leaves and growth."""
 
 import functools
 import os
@@ -219,19 +219,14 @@ def small():
     ], lines
 
 
-def compile_time():
+def compile_time(cases):
     def build(solve, leaves, size):
         fun = lambda x: jnp.sum(jnp.stack([bowl(leaf, 2.0 + i) for i, leaf in enumerate(x)]))
         return seconds(lambda: compiled(lambda x: solve(fun, x), [np.zeros(size)] * leaves))
 
     lines = []
-    for leaves, size, rounds in (
-        (1, 10, 3),
-        (1, 10**6, 3),
-        (10, 10, 1),
-        (100, 10, 1),
-        (1000, 10, 1),
-    ):
+    for leaves, size in cases:
+        rounds = 3 if leaves == 1 else 1
         mine = min(build(ours, leaves, size) for _ in range(rounds))
         line = [leaves, size, f"{mine:.2f} s", "not run"]
         if leaves <= 100:
@@ -271,7 +266,8 @@ PARTS = {
     "million": million,
     "batch": batch,
     "small": small,
-    "compile": compile_time,
+    "compile": functools.partial(compile_time, [(1, 10), (1, 10**6), (10, 10)]),
+    "leaves": functools.partial(compile_time, [(1, 10), (10, 10), (100, 10), (1000, 10)]),
     "growth": growth,
 }
 

@@ -28,6 +28,7 @@ stablehlo: Any = _stablehlo
 NEEDS_MARK = jax.__version_info__ < (0, 12)
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 LARGEST = 4095  # entries in an array; XLA hands a longer sum to a library
+LONGEST = 1500  # operations; the time to compile a kernel grows faster than its length
 DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "float32", "float64"]))
 OPERATIONS = frozenset(
     """
@@ -84,8 +85,9 @@ def _is_simple(equation: core.JaxprEqn) -> bool:
 
 def fits(jaxpr: core.Jaxpr) -> bool:
     """Whether `jaxpr` is small and simple enough to be one kernel."""
-    on_cpu = jax.default_backend() == "cpu"
-    return on_cpu and not jaxpr.effects and all(map(_is_simple, _equations(jaxpr)))
+    if jax.default_backend() != "cpu" or jaxpr.effects:
+        return False
+    return all(i < LONGEST and _is_simple(one) for i, one in enumerate(_equations(jaxpr)))
 
 
 def kernel(function: Callable[..., Out], *args: Any) -> Out:

@@ -97,6 +97,12 @@ def test_a_small_solve_is_one_kernel_but_is_exported_with_none():
     assert "xla_cpu_small_call" not in jax.export.export(solve)(np.zeros(3)).mlir_module()
 
 
+def test_a_long_program_is_not_one_kernel():
+    sines = lambda count: jax.make_jaxpr(lambda x: [jnp.sin(x) for _ in range(count)])(1.0).jaxpr
+    assert _kernel.fits(sines(100))
+    assert not _kernel.fits(sines(2000))
+
+
 def test_a_tangent_that_is_known_to_be_zero_stays_so():
     def function(a, b):
         moving, fixed = jax.jit(lambda a, b: _kernel.kernel(lambda: (2 * a, 2 * b)))(a, b)
