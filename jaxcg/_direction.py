@@ -155,7 +155,15 @@ def _survey(
     pairs = old.pairs
     if isinstance(method.preconditioner, precondition.LimitedMemory):
         change = tree.subtract(grad, old.grad)
-        pairs = method.preconditioner._learn(pairs, move, old.direction, change, iterations)
+        pairs = method.preconditioner._learn(
+            pairs,
+            move.step,
+            old.direction,
+            change,
+            iterations=iterations,
+            failed=move.failed,
+            bend=move.bend,
+        )
         # In a new metric nothing stays conjugate, even on a parabola.
         move = move._replace(bend=jnp.ones_like(move.bend))
     norm = tree.max_abs(grad)

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,6 @@ from jaxcg import _tree as tree
 from jaxcg._part import Conditions, Part, is_count, static
 from jaxcg._products import PARABOLA
 from jaxcg._tree import Tree
-
-if TYPE_CHECKING:
-    from jaxcg._direction import Move
 
 __all__ = ["Diagonal", "LimitedMemory"]
 
@@ -97,10 +94,18 @@ class LimitedMemory(Part):
         return _Pairs(ring(), ring(), rho, jnp.ones((), dtype), jnp.int32(0), jnp.array(False))
 
     def _learn(
-        self, pairs: _Pairs, move: "Move", direction: Tree, change: Tree, iterations: Array
+        self,
+        pairs: _Pairs,
+        alpha: Array,
+        direction: Tree,
+        change: Tree,
+        *,
+        iterations: Array,
+        failed: Array,
+        bend: Array,
     ) -> _Pairs:
-        alpha, cycle = move.step, min(_CYCLES * tree.size(change), jnp.iinfo(jnp.int32).max)
-        forget = (move.failed & (alpha == 0)) | (iterations % cycle == 0)
+        cycle = min(_CYCLES * tree.size(change), jnp.iinfo(jnp.int32).max)
+        forget = (failed & (alpha == 0)) | (iterations % cycle == 0)
         step, size = tree.scale(alpha, direction), tree.max_abs(change)
         unit = lax.stop_gradient(tree.ratio(1.0, size))  # keeps y·y within range
         sy, yy = tree.pair(change, step), tree.pair(change, tree.conj(change), unit)
@@ -125,7 +130,7 @@ class LimitedMemory(Part):
             smoothed,
             stored,
             # On a quadratic a probe gives the exact step, and with it the finite end of linear CG.
-            near_one & (pairs.trusted | (move.bend > PARABOLA)),
+            near_one & (pairs.trusted | (bend > PARABOLA)),
         )
 
     def _apply(self, pairs: _Pairs, v: Tree) -> Tree:
