@@ -24,7 +24,9 @@ from jaxcg._status import MESSAGES, Status
 # SciPy's own numbers, which programs written for its CG compare with.
 _CODES = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
 _OTHER_FAILURE = 2
-_DIFFERENCE_STEP = np.finfo(float).eps ** (1 / 3)  # balances the errors of a central difference
+_EPS = np.finfo(float).eps
+_STEPS = _EPS ** (1 / 3), _EPS ** (1 / 5)  # these suit differences of second and of fourth order
+_MARGIN = 4  # roundings of the value, by which a slope of `gtol` should change it over a step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +51,8 @@ class _HostObjective:
         self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], eps: Any, relative: Any
     ) -> None:
         self._fun, self._jac, self._args = fun, jac, args
-        self._eps, self._relative = eps, _DIFFERENCE_STEP if relative is None else relative
+        self._eps, self._relative = eps, relative
+        self._wanted_step = 0.0
         self._autodiff: Callable[..., Any] | None = None
         self._extrapolates = False
         self.calls = self.gradients = 0
@@ -64,18 +67,34 @@ class _HostObjective:
             raise ValueError(f"The objective must return a scalar, not shape {np.shape(value)}.")
         return np.asarray(value, float).reshape(())
 
+    def _steps(self, x: np.ndarray) -> Any:
+        if self._eps is not None:
+            return self._eps
+        size = np.maximum(abs(x), 1)
+        if self._relative is not None:
+            return self._relative * size
+        return np.clip(self._wanted_step, _STEPS[0] * size, _STEPS[1] * size)
+
     def _differences(self, x: np.ndarray) -> np.ndarray:
-        steps = self._relative * np.maximum(abs(x), 1) if self._eps is None else self._eps
+        steps = self._steps(x)
         grad = self._central(x, steps)
         return (
             (4 * self._central(x, np.divide(steps, 2)) - grad) / 3 if self._extrapolates else grad
         )
 
-    def refine(self) -> bool:
+    def refine(self, value: float, gtol: float) -> bool:
         """Go over to Richardson's differences of fourth order. False if that changes nothing."""
-        changes = self._jac is None and self._autodiff is None and not self._extrapolates
+        if self._jac is not None or self._autodiff is not None or self._extrapolates:
+            return False
         self._extrapolates = True
-        return changes
+        self._wanted_step = _MARGIN * _EPS * abs(value) / gtol if gtol else 0.0
+        return True
+
+    def resolves(self, x: np.ndarray, value: float, gtol: float) -> bool:
+        """Whether a slope of `gtol` would show in the gradient, and not be lost to rounding."""
+        return not self._extrapolates or bool(
+            np.all(np.multiply(gtol, self._steps(x)) >= _EPS * abs(value) / 2)
+        )
 
     def _central(self, x: np.ndarray, steps: Any) -> np.ndarray:
         grad = np.empty_like(x)
@@ -223,10 +242,13 @@ def scipy_method(
                 status = Status.CONVERGED
             elif status == Status.RUNNING and (stopped or iterations >= maxiter):
                 status = Status.STOPPED if stopped else Status.MAX_ITERATIONS
-            if status == Status.NO_PROGRESS and not stopped and objective.refine():
+            ended, value = status in (Status.CONVERGED, Status.NO_PROGRESS), float(state.value)
+            if ended and objective.refine(value, gtol):
                 fresh = _iteration.initial(method, objective, state.x, flow)
                 state = fresh._replace(iterations=state.iterations)
                 continue
+            if ended and not objective.resolves(np.asarray(state.x), value, gtol):
+                status = Status.NO_PROGRESS
             if status != Status.RUNNING:
                 break
             state, _ = _iteration.iterate(method, objective, state, _iteration.UNLIMITED, flow)

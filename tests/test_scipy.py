@@ -47,7 +47,14 @@ def test_a_tolerance_below_the_error_of_central_differences_is_met():
     for x0 in np.random.default_rng(0).normal(size=(12, 3)):
         result = minimize(rosen, x0=x0, tol=1e-10)
         assert result.success
-        assert abs(rosen_der(result.x)).max() < 2e-8
+        assert abs(rosen_der(result.x)).max() < 2e-10  # second order alone leaves 1.5e-8
+
+
+@pytest.mark.parametrize(("offset", "success"), [(0, True), (1e7, True), (1e13, False)])
+def test_differences_that_round_to_zero_are_no_success(offset, success):
+    result = minimize(lambda x: offset + np.sum((x - 2) ** 4))
+    assert result.success == success
+    assert abs(4 * (result.x - 2) ** 3).max() < (2e-5 if success else 10)
 
 
 def test_the_iterates_are_those_of_minimize_and_the_counts_are_true():
