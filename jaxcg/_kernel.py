@@ -47,7 +47,7 @@ _kernel.multiple_results = True
 _within_one = contextvars.ContextVar("within_one", default=False)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)  # JAX takes a repr, and a jaxpr is slow to print
 class _Body:
     """The operations of a kernel, as a function of the arrays that they closed over."""
 
