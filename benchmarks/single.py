@@ -85,9 +85,17 @@ SOLVERS = {"jaxcg": ours, "optax_lbfgs": theirs}
 
 
 def excess(both, x):
+    values = []  # SciPy itself may end on a NaN
+
+    def noted(x):
+        value, grad = both(x)
+        values.append(float(value))
+        return value, grad
+
     options = {"ftol": 0, "gtol": 1e-9, "maxfun": 2000, "maxcor": 30}
-    lowest = scipy.optimize.minimize(both, x, jac=True, method="L-BFGS-B", options=options).fun
-    return (float(both(x)[0]) - lowest) / max(abs(lowest), 1)
+    scipy.optimize.minimize(noted, x, jac=True, method="L-BFGS-B", options=options)
+    lowest = np.fmin.reduce(values)
+    return (values[0] - lowest) / max(abs(lowest), 1)
 
 
 def measure(name, solvers):

@@ -26,6 +26,7 @@ RUNAWAY = 0.1  # at a true minimum, |g|·|x| is far below this share of a negati
 
 NEGLIGIBLE = 1e-3  # the share of the value that may be left to gain
 ROUNDINGS = 30.0  # what an error of so many in x costs may be left as well
+UNSEEN = 1e-4  # a slope may be left out of the estimate if its leverage is this share of the value
 EXPLAINED = 1e-3  # the share of the gradient that linear CG need not account for
 STEPS = 20, 200  # of linear CG; between these, as many as the run's own evaluations
 CYCLES = 20  # times n steps that do not suffice show a valley too narrow to measure
@@ -131,7 +132,7 @@ def _more_to_gain(
     x = _anew(state.x, steps)
     dtype, scale = tree.scalar_dtype(x), leverage(state.grad, x)
     value = abs(state.value).astype(dtype)
-    allowed = ratio(NEGLIGIBLE * value + noise, scale, 1.0)
+    allowed, unseen = (ratio(share * value + noise, scale, 1.0) for share in (NEGLIGIBLE, UNSEEN))
 
     def times_x(x: Tree, vector: Tree, factor: Array) -> Tree:
         def of_leaf(leaf: Array, x: Array) -> Array:
@@ -153,7 +154,7 @@ def _more_to_gain(
         return _Newton(now.spent + 1, residual, direction, gain)
 
     def goes_on(now: _Newton) -> Array:
-        left = tree.sum_abs(now.residual) > jnp.maximum(allowed, EXPLAINED)
+        left = tree.sum_abs(now.residual) > jnp.maximum(unseen, EXPLAINED)
         return (value > noise) & left & (now.gain <= allowed) & (now.spent < steps)
 
     residual = times_x(x, tree.conj(state.grad), -ratio(1.0, scale))

@@ -41,6 +41,17 @@ def test_a_stall_on_the_side_of_a_narrow_valley_is_no_success():
     assert result.status == Status.NO_PROGRESS
 
 
+def test_a_gentle_slope_far_above_the_minimum_is_no_success():
+    times = np.arange(0, 330, 10, dtype="float32")
+    model = lambda b: b[0] + b[1] * jnp.exp(-b[3] * times) + b[2] * jnp.exp(-b[4] * times)
+    data = model(np.array([0.375, 1.936, -1.465, 0.0129, 0.0221], "float32"))
+    # From here both terms have died out by the second sample. The least value is zero.
+    starts = np.random.default_rng(0).uniform(0.9, 1.1, (8, 5)) * [50, 150, -100, 1, 2]
+    fit = lambda start: jaxcg.minimize(lambda b: jnp.sum((model(b) - data) ** 2), start)
+    result = jax.vmap(fit)(starts.astype("float32"))
+    assert not (result.success & (result.value > 1e-3)).any()
+
+
 @pytest.mark.parametrize("noise", [0, 1e-4, 1])
 @pytest.mark.parametrize("scale", [1, 1e4])
 def test_an_ordinary_fit_succeeds_whatever_its_residual(noise, scale):
