@@ -52,8 +52,8 @@ def _padded(rows: list[Array], size: int) -> list[Array]:
     ]
 
 
-def in_chunks(batch: Batch, wanted: Array) -> Result:
-    """Solve the batch on one device. The bar counts only the problems that are `wanted`."""
+def in_chunks(batch: Batch, wanted: Array, fetch: Callable[[Any], list[Array]] = list) -> Result:
+    """Solve `fetch(row)` for each row, on one device. The bar counts those that are `wanted`."""
     count, solve = len(wanted), jax.jit(batch.solve)
     turns = math.ceil(count / (batch.chunk or chunk_size(batch.numbers)))
     chunk = math.ceil(count / turns)
@@ -64,9 +64,10 @@ def in_chunks(batch: Batch, wanted: Array) -> Result:
         rows, wanted = given
         # A problem that is one kernel gains nothing from company, and would have to wait for it.
         alone = batch.chunk is None and _kernel.fits(
-            jax.make_jaxpr(solve)([leaf[0] for leaf in rows]).jaxpr
+            jax.make_jaxpr(solve)(fetch([leaf[0] for leaf in rows])).jaxpr
         )
-        result = lax.map(solve, rows) if alone else jax.vmap(solve)(rows)
+        one = lambda row: solve(fetch(row))
+        result = lax.map(one, rows) if alone else jax.vmap(one)(rows)
         if batch.bar is not None:
             batch.bar.count(wanted & (result.status > 0))
         return result
@@ -131,8 +132,13 @@ def shares_for(leaves: list[Any], chunks: int) -> int:
 
 def _solve_share(start: Array, share: int, make: Callable[..., Batch], *arguments: Any) -> Result:
     batch, index = make(*arguments), start + jnp.arange(share, dtype=start.dtype)
-    rows = [jnp.take(leaf, index, axis=0, mode="clip") for leaf in batch.rows]
-    return in_chunks(batch._replace(rows=rows), index < len(batch.rows[0]))
+    count = len(batch.rows[0])
+
+    def fetch(row: list[Array]) -> list[Array]:
+        """A problem is read where it lies, which saves a copy of the share."""
+        return [lax.dynamic_index_in_dim(leaf, *row, keepdims=False) for leaf in batch.rows]
+
+    return in_chunks(batch._replace(rows=[jnp.minimum(index, count - 1)]), index < count, fetch)
 
 
 @jax.jit(static_argnums=1)
@@ -143,7 +149,7 @@ def _joined(parts: list[Result], count: int) -> Result:
 def on_cores(shares: int, count: int, make: Callable[..., Batch], *arguments: Any) -> Result:
     """Solve `make(*arguments)` by calls of one compiled program, from a thread for each core."""
     share = math.ceil(count / shares)
-    starts = [jax.device_put(np.int32(start)) for start in range(0, count, share)]
+    starts = np.arange(0, count, share, dtype=np.int32)
     program, arrays = program_for(_solve_share, starts[0], share, make, *arguments)
     arrays = jax.device_put(arrays)
     compiled = program.lower(*arrays).compile()  # here, since JAX's settings belong to a thread
