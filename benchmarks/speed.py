@@ -227,11 +227,12 @@ def compile_time(cases):
     lines = []
     for leaves, size in cases:
         rounds = 3 if leaves == 1 else 1
-        mine, peer = (
-            min(build(solve, leaves, size) for _ in range(rounds))
-            for solve in (ours, functools.partial(theirs, peers.optax_lbfgs))
-        )
-        lines.append([leaves, size, f"{mine:.2f} s", f"{mine / peer:.2f}"])
+        mine = min(build(ours, leaves, size) for _ in range(rounds))
+        line = [leaves, size, f"{mine:.2f} s", "not run"]
+        if leaves <= 100:  # at 1,000, optax takes over 15 minutes and 17 GB
+            peer = functools.partial(theirs, peers.optax_lbfgs)
+            line[-1] = f"{mine / min(build(peer, leaves, size) for _ in range(rounds)):.2f}"
+        lines.append(line)
     return ["leaves", "size of each", "trace and compile", "/ optax L-BFGS"], lines
 
 
