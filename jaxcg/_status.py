@@ -1,12 +1,12 @@
 """How a run can end, and what to tell the user."""
 
-import enum
-
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._code import Code
 
-class Status(enum.IntEnum):
+
+class Status(Code):
     """Where a run stands. In results and states it is an int32 array of these values."""
 
     RUNNING = 0

@@ -3,12 +3,12 @@
 A rule is any function of `jaxcg.beta.Products` that returns a truth value.
 """
 
-import enum
 import functools
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._code import Code
 from jaxcg._part import Conditions, Part, check_callable
 from jaxcg._products import PARABOLA, Products, Rule
 from jaxcg._tree import Scalar
@@ -20,7 +20,7 @@ _SHORT_CYCLE = 0.1  # of the long one
 _LEAST_CYCLE = 100  # steps; a small ill-conditioned problem needs many times n
 
 
-class Reason(enum.IntEnum):
+class Reason(Code):
     """Why a direction was replaced by `-g`, as recorded in a history."""
 
     NONE = 0

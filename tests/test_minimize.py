@@ -290,6 +290,15 @@ def test_mistakes_are_named(fun, options, error, words):
         jaxcg.minimize(fun, START, **options)
 
 
+@pytest.mark.parametrize("kind", [Status, restart.Reason])
+@pytest.mark.parametrize("array", [jnp.array, np.array])
+def test_a_code_is_looked_up_by_its_array(kind, array):
+    assert [kind(array(code.value, "int32")) for code in kind] == list(kind)
+    for wrong in (99, [1, 2]):
+        with pytest.raises(ValueError):
+            kind(array(wrong))
+
+
 def test_a_class_in_place_of_a_part_is_named():
     with pytest.raises(TypeError, match=r"DaiYuan\(\)"):
         Method(beta.DaiYuan)
