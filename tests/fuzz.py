@@ -122,6 +122,8 @@ def check(seed, configuration):
     np.testing.assert_allclose(
         result.value, value, 100 * eps, noise * abs(flat(result.x)).max(), err_msg=where
     )
+    if kind == "rough":  # two terms of its gradient cancel, and XLA may fuse either into the sum
+        noise += eps * float(args[2]) * abs(args[1].astype(float)).sum(0).max()
     np.testing.assert_allclose(flat(result.grad), flat(grad), 100 * eps, noise, err_msg=where)
     if status == Status.UNBOUNDED:
         assert kind in ("unbounded", "saddle"), where
