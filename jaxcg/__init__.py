@@ -1,16 +1,20 @@
 """Nonlinear conjugate gradient minimisation for JAX."""
 
-from jaxcg import beta, linesearch, methods, plot, precondition, restart
-from jaxcg._batch import minimize_batch
-from jaxcg._implicit import Implicit
-from jaxcg._method import Method
-from jaxcg._minimize import minimize
-from jaxcg._optax import conjugate_gradient, scale_by_conjugate_gradient
-from jaxcg._result import Result
-from jaxcg._scipy import scipy_method
-from jaxcg._state import State
-from jaxcg._status import Status
-from jaxcg._unrolled import Unrolled
+from jaxcg import _pickles, beta, linesearch, methods, plot, precondition, restart
+from jaxcg._adapters.batch import minimize_batch
+from jaxcg._adapters.optax import conjugate_gradient, scale_by_conjugate_gradient
+from jaxcg._adapters.scipy import scipy_method
+from jaxcg._core.state import State
+from jaxcg._core.status import Status
+from jaxcg._derivatives.implicit import Implicit
+from jaxcg._derivatives.unrolled import Unrolled
+from jaxcg._solve.method import Method
+from jaxcg._solve.minimize import minimize
+from jaxcg._solve.result import Result
+
+__version__ = "0.2.0"
+
+_pickles.register_old_names()
 
 __all__ = [
     "Implicit",

@@ -8,9 +8,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._part import Conditions, Part, at_most, check_callable, in_unit_interval
-from jaxcg._products import Products, Rule
-from jaxcg._tree import Scalar
+from jaxcg._base.part import Conditions, Part, at_most, check_callable, in_unit_interval
+from jaxcg._base.products import Products, Rule
+from jaxcg._base.tree import Scalar
 
 __all__ = [
     "Adaptive",
@@ -176,7 +176,8 @@ def _clip(beta: Array, low: Scalar, high: Scalar, reference: Scalar = 1.0) -> Ar
     def times_reference(bound: Scalar) -> Array:  # an infinite bound stays so at a reference of 0
         return bound * jnp.where(jnp.isinf(bound) & (reference == 0), 1, reference)
 
-    a, b = times_reference(low), times_reference(high)
+    a = times_reference(low)
+    b = times_reference(high)
     return jnp.clip(beta, jnp.minimum(a, b), jnp.maximum(a, b))
 
 

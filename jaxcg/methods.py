@@ -1,13 +1,15 @@
 """The complete algorithm of each paper, held to the conditions of its theorem.
 
-The papers, by the short names used throughout the package:
+The papers have short names throughout the package:
 
-* Family: Dai and Yuan, A three-parameter family of nonlinear conjugate gradient methods.
-* Convergence: Dai, Han, Liu, Sun, Yin and Yuan, Convergence properties of nonlinear conjugate
-  gradient methods.
-* Armijo: Dai, Convergence of nonlinear conjugate gradient methods.
-* Sellami: Sellami, Belloufi and Chaib, Globally convergence of nonlinear conjugate gradient method
-  for unconstrained optimization.
+* Family: Y. H. Dai and Y. Yuan, "A three-parameter family of nonlinear conjugate gradient
+  methods", Mathematics of Computation 70 (2001), 1155-1167.
+* Convergence: Y. H. Dai, J. Han, G. Liu, D. Sun, H. Yin and Y. Yuan, "Convergence properties of
+  nonlinear conjugate gradient methods", SIAM Journal on Optimization 10 (2000), 345-358.
+* Armijo: Y. H. Dai, "Convergence of nonlinear conjugate gradient methods", Journal of
+  Computational Mathematics 19 (2001), 539-548.
+* Sellami: B. Sellami, M. Belloufi and Y. Chaib, "Globally convergence of nonlinear conjugate
+  gradient method for unconstrained optimization", RAIRO Operations Research 51 (2017), 1101-1117.
 
 As in the papers, `delta` and `sigma` are the `c1` and `c2` of the Wolfe conditions, which hold to
 the letter unless `approximate=True`. A parameter that breaks a condition raises `ValueError`, or
@@ -22,10 +24,10 @@ from jax import Array
 
 from jaxcg import beta as rules
 from jaxcg import linesearch, restart
-from jaxcg._method import Method
-from jaxcg._part import Conditions, at_most, require
-from jaxcg._products import Rule
-from jaxcg._tree import Scalar
+from jaxcg._base.part import Conditions, at_most, require
+from jaxcg._base.products import Rule
+from jaxcg._base.tree import Scalar
+from jaxcg._solve.method import Method
 
 __all__ = [
     "conjugate_descent",

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg import _objective
-from jaxcg._history import History
-from jaxcg._method import Method
-from jaxcg._result import Result
-from jaxcg._status import Status
+from jaxcg._base import variables
+from jaxcg._core.status import Status
+from jaxcg._solve.history import History
+from jaxcg._solve.method import Method
+from jaxcg._solve.result import Result
 
 __all__ = ["convergence", "path"]
 
@@ -56,14 +56,17 @@ def convergence(
         runs = [runs]
     labelled = runs.items() if isinstance(runs, Mapping) else [(None, run) for run in runs]
     histories = [(label, _history_of(run)) for label, run in labelled]
-    axes, lowest = _axes(axes), np.inf
+    axes = _axes(axes)
+    lowest = np.inf
     for label, history in histories:
-        spent, style = history.gradient_evaluations + history.value_evaluations, {"label": label}
+        spent = history.gradient_evaluations + history.value_evaluations
+        style = {"label": label}
         for calls, column in zip(spent, getattr(history, quantity), strict=True):
             used = np.flatnonzero(calls)
             heights = column[used].astype(float)
             (curve,) = axes.plot(calls[used] if by_evaluations else used, heights, **style)
-            lowest, style = min(lowest, heights.min()), {"color": curve.get_color()}
+            lowest = min(lowest, heights.min())
+            style = {"color": curve.get_color()}
     name = "max|grad|" if quantity == "grad_norm" else quantity
     axes.set(xlabel="evaluations" if by_evaluations else "iteration", ylabel=name)
     axes.set_yscale("log" if lowest >= 0 else "linear")
@@ -87,20 +90,20 @@ def path(
     """
     if np.shape(x0) != (2,):
         raise ValueError(f"path needs an x0 of shape (2,), not {np.shape(x0)}.")
-    axes, tracks = _axes(axes), []
+    axes = _axes(axes)
+    tracks = []
     for label, one in method.items() if isinstance(method, Mapping) else [(None, method)]:
         states = [one.init(fun, np.asarray(x0), args)]
         while states[-1].status == Status.RUNNING and len(states) <= max_iterations:
             states.append(one.step(fun, states[-1], args))
         tracks.append(np.array([state.x for state in states]))
         axes.plot(*tracks[-1].T, marker="o", markersize=3, linewidth=1, label=label)
-    low, high = np.concatenate(tracks).min(0), np.concatenate(tracks).max(0)
+    low = np.concatenate(tracks).min(0)
+    high = np.concatenate(tracks).max(0)
     margin = 0.15 * np.where(high > low, high - low, 1)
     grid = np.meshgrid(*np.linspace(low - margin, high + margin, GRID).T)
     points = np.stack(grid, -1).reshape(-1, 2).astype(tracks[0].dtype)
-    values = np.ma.masked_invalid(
-        jax.vmap(lambda x: fun(x, *_objective.as_arguments(args)))(points)
-    )
+    values = np.ma.masked_invalid(jax.vmap(lambda x: fun(x, *variables.as_arguments(args)))(points))
     # Levels by quantile, denser near the bottom, show a narrow valley as well as its walls.
     levels = np.unique(np.quantile(values.compressed(), np.linspace(0.03, 1, LEVELS) ** 2))
     axes.contour(*grid, values.reshape(GRID, GRID), levels, colors="0.75", linewidths=0.6, zorder=0)

@@ -8,10 +8,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._code import Code
-from jaxcg._part import Conditions, Part, check_callable
-from jaxcg._products import PARABOLA, Products, Rule
-from jaxcg._tree import Scalar
+from jaxcg._base.code import Code
+from jaxcg._base.part import Conditions, Part, check_callable
+from jaxcg._base.products import PARABOLA, Products, Rule
+from jaxcg._base.tree import Scalar
 
 __all__ = ["Adaptive", "AnyOf", "Asymmetric", "Every", "Never", "Powell", "Reason"]
 
@@ -78,7 +78,8 @@ class Adaptive(Part):
         yield self.cycles > 0, "cycles > 0"
 
     def __call__(self, p: Products) -> Array:
-        bound, cycle = self.xi * p.gg, self.cycles * p.size
+        bound = self.xi * p.gg
+        cycle = self.cycles * p.size
         powell = (p.cross < -bound) | (p.cross > jnp.where(p.bend < 1, _LEEWAY * bound, bound))
         stale = p.since_restart >= jnp.maximum(_SHORT_CYCLE * cycle, _LEAST_CYCLE)
         bent = (powell & (p.bend > self.bend)) | (stale & (p.bend > PARABOLA))

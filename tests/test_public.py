@@ -1,13 +1,18 @@
-"""The public names and signatures are kept for good: lines may be added to the list, not changed.
+"""Every call that was valid stays valid. `public.txt` lists the public names and signatures.
 
-`python -m tests.test_public` prints today's list.
+A listed signature may gain keyword-only arguments that have defaults. A new name needs a new line,
+which `python -m tests.test_public` prints.
 """
 
 import enum
 import inspect
 import pathlib
+import re
+
+import pytest
 
 import jaxcg
+from jaxcg._solve.history import History
 
 
 def signature(function):
@@ -41,12 +46,47 @@ def surface(module):
             f"jaxcg.Method.{f.__name__}{signature(f)}"
             for f in (jaxcg.Method.init, jaxcg.Method.step)
         )
-        yield "Result.history" + signature(jaxcg._history.History)
+        yield "Result.history" + signature(History)
 
 
-def test_the_public_surface_is_as_listed():
+def name_of(line):
+    return re.split(r"[( ]", line)[0]
+
+
+def parameters(line):
+    source = "lambda " + line[line.index("(") + 1 : -1] + ": None"
+    return inspect.signature(eval(source, {"inf": float("inf")})).parameters
+
+
+def still_valid(old, new):
+    if "(" not in old:
+        return old == new
+    before = parameters(old)
+    is_optional = lambda p: p.kind == p.KEYWORD_ONLY and p.default is not p.empty
+    kept = [p for p in parameters(new).values() if p.name in before or not is_optional(p)]
+    return inspect.Signature(kept) == inspect.Signature(before.values())
+
+
+def test_every_listed_call_is_still_valid_and_every_name_is_listed():
     listed = pathlib.Path(__file__).with_name("public.txt").read_text().splitlines()
-    assert list(surface(jaxcg)) == listed
+    today = {name_of(line): line for line in surface(jaxcg)}
+    assert today.keys() == set(map(name_of, listed))
+    assert [line for line in listed if not still_valid(line, today[name_of(line)])] == []
+
+
+@pytest.mark.parametrize(
+    ("new", "valid"),
+    [
+        ("f(a, b=1, *, d=3, c=2)", True),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f(a, d=0, b=1, *, c=2)", False),
+        ("f(a, *, b=1, c=2)", False),
+        ("f(a, b=1, *, c=5)", False),
+        ("f(a, b=1)", False),
+    ],
+)
+def test_the_rule_allows_only_new_keywords(new, valid):
+    assert still_valid("f(a, b=1, *, c=2)", new) == valid
 
 
 if __name__ == "__main__":

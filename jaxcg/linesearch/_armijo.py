@@ -8,8 +8,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._part import Conditions, Part, static
-from jaxcg._tree import Scalar
+from jaxcg._base.part import Conditions, Part, static
+from jaxcg._base.tree import Scalar
 from jaxcg.linesearch._line import Line, Search, Trial
 
 MAX_BACKTRACKS = 200
@@ -38,7 +38,8 @@ class _Backtracking(Part):
         return (line.value - value >= self._decrease(line, step)) & (value < line.value)
 
     def _shorter(self, line: Line, search: Search) -> Search:
-        step, count = self.shrink * search.step, search.notes + 1
+        step = self.shrink * search.step
+        count = search.notes + 1
         lost_in_rounding = -line.slope * step <= line.rounding / 2
         return Search(step, failed=lost_in_rounding | (count >= MAX_BACKTRACKS), notes=count)
 
@@ -46,7 +47,8 @@ class _Backtracking(Part):
         return Search(jnp.minimum(self._first(line), line.limit), probing=True, notes=jnp.int32(0))
 
     def probe(self, line: Line, search: Search, value: Array) -> Search:
-        passes, shorter = self._passes(line, search.step, value), self._shorter(line, search)
+        passes = self._passes(line, search.step, value)
+        shorter = self._shorter(line, search)
         step = jnp.where(passes, search.step, shorter.step)
         return shorter._replace(step=step, failed=~passes & shorter.failed, probing=~passes)
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _tree as tree
-from jaxcg._tree import Scalar, ratio
+from jaxcg._base import tree
+from jaxcg._base.tree import Scalar, ratio
 from jaxcg.linesearch._line import Line, Trial
 
 GROWTH = 10.0  # of an expansion or of a retreat from NaN, when interpolation has nothing to say
@@ -63,21 +63,24 @@ def _interpolate(line: Line, a: Trial, b: Trial, aim: Scalar) -> tuple[Array, Ar
     The fraction is not positive when there is no such point. With it comes whether `b` is on a wall
     or a plateau, which a cubic fits badly.
     """
-    span, start = b.step - a.step, aim - a.slope
+    span = b.step - a.step
+    start = aim - a.slope
     # In these units the slope is -1 at 0 and `end` at 1, and the value changes by `rise`.
     end = ratio(b.slope - aim, start)
     rise = ratio(ratio(b.value - a.value, span) - aim, start)
     rounding = line.rounding + more_rounding(line, a)
     informative = abs(span) * (start + abs(b.slope)) > INFORMATIVE * rounding
     rise = jnp.where(informative, rise, (end - 1) / 2)  # a parabola, by the slopes alone
-    square, cube = 3 * rise + 2 - end, end - 1 - 2 * rise
+    square = 3 * rise + 2 - end
+    cube = end - 1 - 2 * rise
     size = jnp.maximum(1, abs(square))
     discriminant = (square / size) ** 2 + 3 * (cube / size) / size
     root = size * jnp.sqrt(jnp.maximum(discriminant, 0))
     cubic = jnp.where(square > 0, ratio(1.0, square + root), ratio(root - square, 3 * cube))
     secant = ratio(1.0, 1 + end)
     fraction = jnp.where(discriminant >= 0, cubic, secant)
-    wall, plateau = 2 * WALL * (rise + 1) > 1, abs(rise) + abs(end) < WALL
+    wall = 2 * WALL * (rise + 1) > 1
+    plateau = abs(rise) + abs(end) < WALL
     return jnp.where(jnp.isfinite(fraction), fraction, 0), wall | plateau
 
 

@@ -77,8 +77,12 @@ class Search(NamedTuple):
 class LineSearch(Protocol):
     """A line search is any object with these two methods.
 
-    One that starts with `probing=True` also has `probe(line, search, value) -> Search`, which is
-    called with the value at the first entry of `search.step` for as long as `probing` stays true.
+    Three more members are optional:
+
+    - `probe(line, search, value) -> Search`, for a search that starts with `probing=True`. It is
+      called with the value at the first entry of `search.step` for as long as `probing` is true.
+    - `looks_ahead`, a Python truth value. If it is true, each `Trial` has its `descent`.
+    - `generalized`, likewise. If it is true, an uphill direction is kept and searched backwards.
     """
 
     def start(self, line: Line) -> Search:

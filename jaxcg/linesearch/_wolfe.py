@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._part import Conditions, Part, is_count, static
-from jaxcg._tree import Scalar, ratio
+from jaxcg._base.part import Conditions, Part, is_count, static
+from jaxcg._base.tree import Scalar, ratio
 from jaxcg.linesearch._bracket import GROWTH, INFORMATIVE, SHRINK, Bracket, more_rounding, next_step
 from jaxcg.linesearch._line import Line, Search, Trial
 
@@ -90,9 +90,11 @@ class _Wolfe(Part):
         return jnp.minimum(step, self._longest(line))
 
     def start(self, line: Line) -> Search:
-        bracket, zero = Bracket.at_origin(line), jnp.int32(0)
+        bracket = Bracket.at_origin(line)
+        zero = jnp.int32(0)
         wide = jnp.full_like(line.value, jnp.finfo(line.value.dtype).max)
-        step, probing = line.guess, _visible(line, line.guess) & ~line.trusted
+        step = line.guess
+        probing = _visible(line, line.guess) & ~line.trusted
         if (given := self.initial_step) is not None:
             step = jnp.asarray(given(line) if callable(given) else given / line.unit, step.dtype)
             probing = jnp.array(False)
@@ -101,7 +103,8 @@ class _Wolfe(Part):
 
     def probe(self, line: Line, search: Search, value: Array) -> Search:
         """Move to the minimum of the parabola through the probe."""
-        step, count = search.step.ravel()[0], search.notes.tries + 1
+        step = search.step.ravel()[0]
+        count = search.notes.tries + 1
         curvature = 2 * (1 - (value - line.value) / (step * line.slope))
         convex = jnp.isfinite(value) & (curvature > 0)
         blind = jnp.where(value < line.value, GOOD_FIT, 1 / GOOD_FIT).astype(step.dtype)
@@ -118,7 +121,8 @@ class _Wolfe(Part):
 
     def _judge(self, line: Line, notes: _Notes, trial: Trial) -> tuple[Array, Array]:
         """Whether the value is low enough to search on from, and whether the trial is accepted."""
-        change, tilt = trial.value - line.value, trial.slope / -line.slope
+        change = trial.value - line.value
+        tilt = trial.slope / -line.slope
         c1 = self.c1
         if self.initial_step is None:
             c1 = jnp.maximum(c1, jnp.minimum(self.c2 / 2, PLATEAU))
@@ -157,7 +161,8 @@ class _Wolfe(Part):
             ascending = Trial(trial.step[order], trial.value[order], trial.slope[order])
             bracket, repeat = lax.scan(include, notes.bracket, (ascending, low_enough[order]))
 
-        count, repeats = notes.tries + 1, notes.repeats + jnp.all(repeat).astype(jnp.int32)
+        count = notes.tries + 1
+        repeats = notes.repeats + jnp.all(repeat).astype(jnp.int32)
         slow = bracket.width > SHRINK * notes.widths[0]
         step = next_step(line, bracket, aim, count, slow)
         room = jnp.where(

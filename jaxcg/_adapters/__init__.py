@@ -1,0 +1,1 @@
+"""Shells on the solver: batches, optax and SciPy."""

@@ -1,0 +1,162 @@
+"""How a batch is worked through: in chunks, and on several cores or devices at once."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxcg._base import kernel
+from jaxcg._base.programs import program_for
+from jaxcg._solve.progress import Bar
+from jaxcg._solve.result import Result
+
+CHUNK_NUMBERS = 2**14  # of variables and data in a chunk on a CPU: it should stay in the cache
+CHUNK_RANGE = 8, 128  # smaller chunks are all overhead, and larger ones all waiting
+ACCELERATOR_NUMBERS = 2**26
+SHARES_PER_CORE = 4  # so that a core with easy problems can take on more
+
+_AXIS = "jaxcg_problems"
+
+
+class Batch(NamedTuple):
+    """`solve` takes one row of each of `rows`. `chunk` is the user's choice, if there is one."""
+
+    solve: Callable[[list[Array]], Result]
+    rows: list[Array]
+    chunk: int | None
+    numbers: int  # of variables and data in one problem
+    bar: Bar | None
+
+
+def chunk_size(numbers: int) -> int:
+    if jax.default_backend() != "cpu":
+        return max(ACCELERATOR_NUMBERS // numbers, 1)
+    return 1 if numbers > CHUNK_NUMBERS else int(np.clip(CHUNK_NUMBERS // numbers, *CHUNK_RANGE))
+
+
+def _padded(rows: list[Array], size: int) -> list[Array]:
+    """Repeat the last problem, since made-up data might be slow to solve or give NaN."""
+    return [
+        jnp.pad(leaf, [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge")
+        if len(leaf) < size
+        else leaf
+        for leaf in rows
+    ]
+
+
+def in_chunks(batch: Batch, wanted: Array, fetch: Callable[[Any], list[Array]] = list) -> Result:
+    """Solve `fetch(row)` for each row, on one device. The bar counts those that are `wanted`."""
+    count = len(wanted)
+    solve = jax.jit(batch.solve)
+    turns = math.ceil(count / (batch.chunk or chunk_size(batch.numbers)))
+    chunk = math.ceil(count / turns)
+    given = _padded(batch.rows, turns * chunk), jnp.pad(wanted, (0, turns * chunk - count))
+    given = jax.tree.map(lambda leaf: leaf.reshape(turns, chunk, *leaf.shape[1:]), given)
+
+    def solve_chunk(given: tuple[list[Array], Array]) -> Result:
+        rows, wanted = given
+        # A problem that is one kernel gains nothing from company, and would have to wait for it.
+        alone = batch.chunk is None and kernel.fits(
+            jax.make_jaxpr(solve)(fetch([leaf[0] for leaf in rows])).jaxpr
+        )
+        one = lambda row: solve(fetch(row))
+        result = lax.map(one, rows) if alone else jax.vmap(one)(rows)
+        if batch.bar is not None:
+            batch.bar.count(wanted & (result.status > 0))
+        return result
+
+    solved = lax.map(solve_chunk, given)
+    return jax.tree.map(lambda leaf: leaf.reshape(turns * chunk, *leaf.shape[2:])[:count], solved)
+
+
+def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[Mesh, Any] | None:
+    """The devices to use if there are several, and the mesh axes that share out the problems."""
+    for leaf, axis in zip(leaves, axes, strict=True):
+        typed = jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        sharding = getattr(typed, "sharding", None)
+        if isinstance(sharding, NamedSharding) and axis is not None:
+            names = (*sharding.spec, *[None] * leaf.ndim)[axis % leaf.ndim]
+            if names and sharding.mesh.size > 1:
+                return sharding.mesh, names  # type: ignore[return-value]
+    placed = any(
+        isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves
+    )
+    devices = jax.local_devices()[:count]
+    if placed or len(devices) < 2 or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,)), _AXIS
+
+
+def on_devices(batch: Batch, mesh: Mesh, names: Any) -> Result:
+    names = names if isinstance(names, tuple) else (names,)
+    count = len(batch.rows[0])
+    shards = math.prod(mesh.shape[name] for name in names)
+    spec = PartitionSpec(names)
+    share = math.ceil(count / shards)
+
+    def on_one(rows: list[Array]) -> Result:
+        index = lax.axis_index(names) * share + jnp.arange(share, dtype=jnp.int32)
+        return in_chunks(batch._replace(rows=rows), index < count)
+
+    rows = _padded(batch.rows, shards * share)
+    if AxisType.Explicit in mesh.axis_types:
+        rows = jax.sharding.reshard(rows, NamedSharding(mesh, spec))
+    result = jax.shard_map(on_one, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(rows)
+    return result if shards * share == count else jax.tree.map(lambda leaf: leaf[:count], result)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def shares_for(leaves: list[Any], chunks: int) -> int:
+    """Into how many shares to cut a batch, for threads to solve.
+
+    XLA runs the loops of one program in turn, so it takes several calls to keep the cores busy.
+    Those cannot be made from within a trace, which a new thread knows nothing of.
+    """
+    arrays = [leaf for leaf in leaves if isinstance(leaf, Array)]
+    with ThreadPoolExecutor(1) as pool:
+        untraced = pool.submit(get_opaque_trace_state).result() == get_opaque_trace_state()
+    if not untraced or jax.config.jax_disable_jit or _cores() == 1:  # type: ignore[attr-defined]
+        return 1
+    local = all(len(array.devices()) == 1 for array in arrays)
+    on_cpu = local and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    return min(chunks, SHARES_PER_CORE * _cores()) if on_cpu else 1
+
+
+def _solve_share(start: Array, share: int, make: Callable[..., Batch], *arguments: Any) -> Result:
+    batch = make(*arguments)
+    index = start + jnp.arange(share, dtype=start.dtype)
+    count = len(batch.rows[0])
+
+    def fetch(row: list[Array]) -> list[Array]:
+        """A problem is read where it lies, which saves a copy of the share."""
+        return [lax.dynamic_index_in_dim(leaf, *row, keepdims=False) for leaf in batch.rows]
+
+    return in_chunks(batch._replace(rows=[jnp.minimum(index, count - 1)]), index < count, fetch)
+
+
+@jax.jit(static_argnums=1)
+def _joined(parts: list[Result], count: int) -> Result:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
+
+
+def on_cores(shares: int, count: int, make: Callable[..., Batch], *arguments: Any) -> Result:
+    """Solve `make(*arguments)` by calls of one compiled program, from a thread for each core."""
+    share = math.ceil(count / shares)
+    starts = np.arange(0, count, share, dtype=np.int32)
+    program, arrays = program_for(_solve_share, starts[0], share, make, *arguments)
+    arrays = jax.device_put(arrays)
+    compiled = program.lower(*arrays).compile()  # here, since JAX's settings belong to a thread
+    with ThreadPoolExecutor(_cores()) as pool:
+        parts = pool.map(lambda start: jax.block_until_ready(compiled(start, *arrays[1:])), starts)
+        return _joined(list(parts), count)

@@ -1,0 +1,334 @@
+"""The iteration as optax transformations.
+
+An update forms its direction first and searches afterwards, the other way round from
+`Method.step`, because the direction is built from the `updates` that a chain hands to it.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg._base import tree, variables
+from jaxcg._base.code import first_of
+from jaxcg._base.flow import Flow
+from jaxcg._base.programs import call_compiled
+from jaxcg._base.tree import Tree
+from jaxcg._core import record, stopping
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.direction import Direction, can_search, initial_direction, learn, next_direction
+from jaxcg._core.search import search, take_step
+from jaxcg._core.state import DirectionScalars, Record, State, Step
+from jaxcg._core.status import Status, is_running
+from jaxcg._core.stopping import UNLIMITED
+from jaxcg._core.verdict import examine_stall
+from jaxcg._solve.method import Method, algorithm_for, check_method, prepare
+from jaxcg.precondition._choice import metric_for
+
+JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
+
+_USAGE = """conjugate_gradient needs {}. Call it as
+
+    value, grad = jax.value_and_grad(loss)(params)
+    updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+
+or, where no keywords can be passed, build it with conjugate_gradient(value_fn=loss)."""
+
+
+class LastDirection(NamedTuple):
+    """The last direction. It has no field named `grad`, which optax looks up by name."""
+
+    previous: Tree
+    direction: Tree
+    course: DirectionScalars
+    pairs: Any
+    started: Array
+
+
+class ConjugateGradientState(NamedTuple):
+    """`value` and `grad` are of the updated parameters, and `status` is of the last update."""
+
+    value: Array
+    grad: Tree
+    status: Array
+    iterations: Array
+    gradient_evaluations: Array
+    value_evaluations: Array
+    bearing: LastDirection
+    move: Step
+    record: Record
+
+
+class ScaleByConjugateGradientState(NamedTuple):
+    bearing: LastDirection
+    iterations: Array
+    position: Tree
+
+
+def _no_direction(method: Method, x: Tree) -> LastDirection:
+    zeros = tree.zeros_like(x)
+    dtype = tree.scalar_dtype(zeros)
+    ones = {name: jnp.ones((), dtype) for name in DirectionScalars._fields}
+    return LastDirection(
+        previous=zeros,
+        direction=tree.zeros_like(x),
+        course=DirectionScalars(**ones)._replace(reason=jnp.int32(1)),
+        pairs=metric_for(method.preconditioner).init(zeros),
+        started=jnp.array(False),
+    )
+
+
+def _remember(direction: Direction, memory: Any, started: Array) -> LastDirection:
+    return LastDirection(
+        previous=direction.grad,
+        direction=direction.vector,
+        course=direction.scalars,
+        pairs=memory,
+        started=started,
+    )
+
+
+def _like(x: Tree, given: Tree, name: str) -> Tree:
+    """The leaves of `given` that belong to the variables `x`, in their dtypes."""
+    try:
+        given = variables.split_like(x, given)[0]
+        chex.assert_trees_all_equal_shapes(given, x)
+    except (AssertionError, ValueError) as error:
+        raise ValueError(
+            f"{name} must have the structure and shapes of the parameters. Inside optax.masked or "
+            "optax.partition, pass mask_compatible_extra_args=True."
+        ) from error
+    return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), given, x)
+
+
+def _with_zeros(updates: Tree, carried: Tree) -> Tree:
+    """Integer parameters get an update of zero."""
+    zeros = jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf) if isinstance(leaf, Array) else None, carried
+    )
+    return variables.merge(updates, zeros)
+
+
+def _continue_from(
+    algorithm: Algorithm, last: LastDirection, step: Step, given: Tree, iterations: Array
+) -> tuple[Direction, Any]:
+    """The next direction and the metric's memory, with `given` in the place of the gradient."""
+    old = Direction(grad=last.previous, vector=last.direction, scalars=last.course)
+    step = step._replace(gd=tree.slope(given, old.vector, old.scalars.unit))
+    memory = learn(algorithm, last.pairs, old, step, given, iterations)
+    direction, _ = next_direction(algorithm, memory, old, step, given, iterations, Flow())
+    return direction, memory
+
+
+def _update(
+    method: Method,
+    value_fn: Callable[..., Array],
+    x: Tree,
+    carried: Tree,
+    extra: dict[str, Any],
+    updates: Tree,
+    value: Array | None,
+    grad: Tree,
+    old: ConjugateGradientState,
+) -> tuple[Tree, ConjugateGradientState]:
+    algorithm, objective, x = prepare(method, lambda x: value_fn(x, **extra), x, carried, (), False)
+    flow = Flow()
+    dtype = tree.scalar_dtype(x)
+    given = tree.conj(_like(x, updates, "updates"))
+    gradients = old.gradient_evaluations
+    values = old.value_evaluations
+    if grad is None:
+        ((value, _), grad) = objective.with_grad(x)
+        gradients = gradients + 1
+    elif value is None:
+        value = objective(x)[0]
+        values = values + 1
+    value = jnp.asarray(value, jax.eval_shape(objective, x)[0].dtype).reshape(())
+    grad = _like(x, grad, "grad")
+    level = value.astype(dtype)
+    norm = tree.max_abs(grad)
+
+    # The batch may have changed, or a later member of the chain may have altered the last step.
+    tolerance = record.epsilon(x, value) ** record.SLACK * abs(level)
+    same = (abs(level - old.value) <= tolerance) & (norm <= JUMP * tree.max_abs(old.grad))
+    step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
+
+    conjugate, memory = _continue_from(algorithm, old.bearing, step, given, old.iterations)
+    slope = tree.slope(grad, conjugate.vector, conjugate.scalars.unit)
+    usable = can_search(slope, algorithm.searcher.generalized)
+
+    def afresh() -> tuple[Direction, Array]:
+        direction = initial_direction(algorithm, memory, x, level, given, flow)
+        return direction, tree.slope(grad, direction.vector, direction.scalars.unit)
+
+    direction, slope = lax.cond(old.bearing.started & usable, lambda: (conjugate, slope), afresh)
+    status = stopping.initial_status(
+        valid=algorithm.valid,
+        finite=jnp.isfinite(level) & jnp.isfinite(slope),
+        stationary=(norm == 0) | (same & (old.status == Status.CONVERGED.value)),
+    )
+    state = State(
+        x=x,
+        value=value,
+        grad=grad,
+        aux=None,
+        direction=direction.vector,
+        status=_stalled_if(~usable & (slope >= 0), status),
+        iterations=old.iterations,
+        gradient_evaluations=gradients,
+        value_evaluations=values,
+        course=direction.scalars._replace(gd=slope),
+        record=tree.where(same, old.record, record.begin(level, norm)),
+        pairs=memory,
+    )
+    found = search(algorithm, objective, state, UNLIMITED, flow)
+    moved = found.outcome.moved
+    state, step = take_step(state, found, flow)
+    state = stopping.after_search(state, found.outcome)
+    state = state._replace(status=_stalled_if(~moved, state.status))
+    state = examine_stall(objective, state, UNLIMITED)
+
+    updates = tree.where(moved, tree.scale(step.step, direction.vector), tree.zeros_like(x))
+    new = ConjugateGradientState(
+        value=state.value.astype(dtype),
+        grad=state.grad,
+        status=state.status,
+        iterations=state.iterations,
+        gradient_evaluations=state.gradient_evaluations,
+        value_evaluations=state.value_evaluations,
+        bearing=_remember(direction, memory, moved),
+        move=step,
+        record=state.record,
+    )
+    return _with_zeros(updates, carried), new
+
+
+def _stalled_if(stuck: Array, status: Array) -> Array:
+    return first_of((is_running(status) & stuck, Status.NO_PROGRESS), otherwise=status)
+
+
+def _wanted_by(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    names = list(inspect.signature(function).parameters)[1:] if extra else []
+    return {name: extra[name] for name in names if name in extra}
+
+
+def conjugate_gradient(
+    method: Method = Method(), *, value_fn: Callable[..., Array] | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """A whole optax optimizer: the direction and the line search. Use it as `optax.lbfgs()`.
+
+    `update(updates, state, params, *, value, grad, value_fn, **extra)` passes on to `value_fn` the
+    extra arguments that it names. `value` and `grad` are computed if they are left out. The state
+    has `status`, `iterations` and the counts of evaluations, and serves
+    `optax.value_and_grad_from_state`.
+
+    Args:
+        method: The beta rule, line search, restart rule and preconditioner.
+        value_fn: The loss, for a caller that cannot pass it to `update`, as Flax's `TrainState`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxcg, optax
+        >>> loss, params = lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)
+        >>> optimizer = jaxcg.conjugate_gradient()
+        >>> value, grad = jax.value_and_grad(loss)(params)
+        >>> state = optimizer.init(params)
+        >>> updates, state = optimizer.update(
+        ...     grad, state, params, value=value, grad=grad, value_fn=loss
+        ... )
+        >>> print(optax.apply_updates(params, updates).round(4))
+        [2. 2.]
+    """
+    check_method(method)
+    own_value_fn = value_fn
+
+    def init(params: Tree) -> ConjugateGradientState:
+        x = tree.zeros_like(variables.split(params)[0])
+        zero = jnp.zeros((), tree.scalar_dtype(x))
+        count = jnp.int32(0)
+        state = ConjugateGradientState(
+            value=zero + jnp.inf,
+            grad=x,
+            status=jnp.int32(Status.RUNNING),
+            iterations=count,
+            gradient_evaluations=count,
+            value_evaluations=count,
+            bearing=_no_direction(method, x),
+            move=Step(step=zero, gd=zero, bend=zero, failed=jnp.array(False)),
+            record=record.begin(zero, zero),
+        )
+        return jax.tree.map(jnp.copy, state)  # leaves that share a buffer could not be donated
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value: Array | None = None,
+        grad: Tree = None,
+        value_fn: Callable[..., Array] | None = None,
+        **extra: Any,
+    ) -> tuple[Tree, ConjugateGradientState]:
+        loss = own_value_fn if value_fn is None else value_fn
+        if loss is None or params is None:
+            raise TypeError(_USAGE.format("value_fn" if loss is None else "params"))
+        x, carried = variables.split_like(state.grad, params)
+        return call_compiled(
+            _update, method, loss, x, carried, _wanted_by(loss, extra), updates, value, grad, state
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _rescale(
+    method: Method, updates: Tree, x: Tree, old: ScaleByConjugateGradientState
+) -> tuple[Tree, ScaleByConjugateGradientState]:
+    last = old.bearing
+    dtype = tree.scalar_dtype(old.position)
+    algorithm = algorithm_for(method, old.position)
+    given = tree.conj(_like(old.position, updates, "updates"))
+    one = step = jnp.ones((), dtype)
+    if x is None:
+        x = old.position
+    else:  # the step that the rest of the chain took is read from the parameters
+        x = _like(old.position, x, "params")
+        across = tree.conj(last.direction)
+        along = tree.slope(across, tree.subtract(x, old.position), last.course.unit)
+        step = tree.ratio(along, tree.slope(across, last.direction, last.course.unit))
+    taken = Step(step=step, gd=one, bend=one, failed=~last.started)
+    direction, memory = _continue_from(algorithm, last, taken, given, old.iterations)
+    new = ScaleByConjugateGradientState(
+        bearing=_remember(direction, memory, jnp.array(True)),
+        iterations=old.iterations + 1,
+        position=x,
+    )
+    return tree.scale(jnp.where(algorithm.valid, -one, 0), direction.vector), new
+
+
+def scale_by_conjugate_gradient(method: Method = Method()) -> optax.GradientTransformationExtraArgs:
+    """The direction alone, as `-d`, to chain with `optax.scale(-1)` and an optax line search.
+
+    The method's own line search is not used. CG needs nearly exact steps, so choose a small
+    `curv_rtol`, such as 0.1, for `optax.scale_by_zoom_linesearch`.
+    """
+    check_method(method)
+
+    def init(params: Tree) -> ScaleByConjugateGradientState:
+        x = variables.split(params)[0]
+        return ScaleByConjugateGradientState(
+            _no_direction(method, x), jnp.int32(0), tree.zeros_like(x)
+        )
+
+    def update(
+        updates: Tree, state: Any, params: Tree = None, **_: Any
+    ) -> tuple[Tree, ScaleByConjugateGradientState]:
+        given, carried = variables.split_like(state.position, updates)
+        x = None if params is None else variables.split_like(state.position, params)[0]
+        scaled, state = call_compiled(_rescale, method, given, x, state)
+        return variables.merge(scaled, carried), state
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,1 @@
+"""The bottom layer: pytree arithmetic, parts, loops, tracing and the cache of programs."""

@@ -1,0 +1,76 @@
+"""Control flow, kept apart so that `Unrolled` and the SciPy adapter can swap in their own."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base.kernel import kernel
+
+Carry = TypeVar("Carry")
+Out = TypeVar("Out")
+
+
+def while_loop(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`, which JAX cannot `vmap` over an explicit mesh axis if it starts from a
+    constant that belongs to no mesh."""
+    for mesh in {jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(carry)}:
+        if mesh.explicit_axes:
+            everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+            carry = jax.tree.map(
+                lambda leaf, to=everywhere: (
+                    jax.sharding.reshard(leaf, to) if jax.typeof(leaf).sharding.mesh.empty else leaf
+                ),
+                carry,
+            )
+    return lax.while_loop(goes_on, body, carry)
+
+
+class Flow:
+    """How the iteration loops and evaluates. This one is the fastest, and has no reverse mode."""
+
+    open_ended = True  # whether a loop may take as many turns as it needs
+    most_turns = 250  # of a loop within a line search, should the search never give up
+
+    def iterations(
+        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """The outer loop."""
+        return while_loop(goes_on, body, carry)
+
+    def loop(
+        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """A loop within a line search."""
+        return while_loop(goes_on, body, carry)
+
+    def call(self, function: Callable[..., Out], *args: Any) -> Out:
+        """Do the arithmetic between two evaluations of the objective."""
+        return function(*args)
+
+    def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
+        """Call a function of a few scalars, whose untaken branches may not be finite."""
+        return kernel(function, *args)
+
+    def trial(self, evaluate: Callable[[Array], Out], step: Array) -> Out:
+        """Evaluate at a step where the objective may not be finite."""
+        return evaluate(step)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_problem(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for any problem.
+
+    A loop on this condition does not copy its whole carry at each turn to hold back the problems
+    that have finished, so its body must leave those as they are.
+    """
+    return flag
+
+
+@in_any_problem.def_vmap
+def _over_the_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_problem(jnp.any(flag)), False

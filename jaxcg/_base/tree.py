@@ -1,0 +1,134 @@
+"""Arithmetic on pytrees, leaf by leaf, so that each leaf keeps its dtype and its sharding.
+
+A gradient is kept as JAX gives it, which for a complex leaf is the conjugate of the uphill
+direction. So `slope` does not conjugate, and `conj` turns a gradient into a direction.
+"""
+
+import functools
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree: TypeAlias = Any
+Scalar: TypeAlias = Array | float
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The real dtype of inner products and steps: that of the finest leaf, float32 at least."""
+    wide = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def epsilon(tree: Tree) -> float:
+    """The rounding unit of the coarsest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def widen(leaf: Array, dtype: np.dtype) -> Array:
+    return leaf.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype)
+
+
+def narrow(leaf: Array, like: Array) -> Array:
+    """Round to the dtype of `like`, in a way that XLA may not skip as a needless conversion."""
+    info = jnp.finfo(like.dtype)
+    if not jnp.iscomplexobj(leaf) and info.bits < jnp.finfo(leaf.dtype).bits:
+        leaf = lax.reduce_precision(leaf, info.nexp, info.nmant)
+    return leaf.astype(like.dtype)
+
+
+def _times(factor: Array, leaf: Array) -> Array:
+    leaf = widen(leaf, factor.dtype)
+    return factor.astype(leaf.dtype) * leaf
+
+
+def _total(parts: list[Array], combine: Any) -> Array:
+    # One reduction, since XLA's compile time is quadratic in the length of a chain of additions.
+    return parts[0] if len(parts) == 1 else combine(jnp.stack(parts))
+
+
+def conj(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.conj() if jnp.iscomplexobj(leaf) else leaf, tree)
+
+
+def slope(grad: Tree, vector: Tree, unit: Array | None = None) -> Array:
+    """The slope that `grad` gives along `unit * vector`."""
+    dtype = scalar_dtype(grad)
+
+    def of_leaf(a: Array, b: Array) -> Array:
+        # Scaling the gradient lets XLA fuse the product; the vector's it would hoist and store.
+        a = widen(a, dtype) if unit is None else _times(unit, a)
+        return jnp.sum((a * widen(b, dtype)).real)
+
+    return _total(jax.tree.leaves(jax.tree.map(of_leaf, grad, vector)), jnp.sum)
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    return slope(conj(a), b)
+
+
+def sum_abs(tree: Tree) -> Array:
+    dtype = scalar_dtype(tree)
+    return _total([jnp.sum(abs(leaf), dtype=dtype) for leaf in jax.tree.leaves(tree)], jnp.sum)
+
+
+def max_abs(tree: Tree) -> Array:
+    """The largest magnitude. Never a test for NaN, which some of XLA's CPU kernels drop."""
+    dtype = scalar_dtype(tree)
+    parts = [jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return _total(parts, jnp.max)
+
+
+def all_true(tree: Tree) -> Array:
+    return _total([jnp.all(leaf) for leaf in jax.tree.leaves(tree)], jnp.all)
+
+
+def all_finite(tree: Tree) -> Array:
+    return all_true(jax.tree.map(jnp.isfinite, tree))
+
+
+def scale(factor: Array, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: narrow(_times(factor, leaf), leaf), tree)
+
+
+def _combine(operation: Any, a: Tree, b: Tree) -> Tree:
+    def of_leaf(p: Array, q: Array) -> Array:
+        dtype = scalar_dtype(p)
+        return narrow(operation(widen(p, dtype), widen(q, dtype)), p)
+
+    return jax.tree.map(of_leaf, a, b)
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    return _combine(jnp.subtract, a, b)
+
+
+def negate(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.negative, tree)
+
+
+def move(x: Tree, step: Array, direction: Tree) -> Tree:
+    """`x + step * direction`, rounded as an optax update would be."""
+    return _combine(jnp.add, x, scale(step, direction))
+
+
+def where(condition: Array, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(functools.partial(jnp.where, condition), a, b)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    """Never weakly typed, so that a state keeps its types from one step to the next."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, jnp.result_type(leaf)), tree)
+
+
+def size(tree: Tree) -> int:
+    """The number of real variables."""
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def ratio(top: Scalar, bottom: Array, otherwise: Scalar = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero, with no NaN on the way."""
+    zero = bottom == 0
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))

@@ -1,0 +1,1 @@
+"""One iteration, its state, and the rules by which a run ends."""

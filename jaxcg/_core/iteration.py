@@ -1,0 +1,85 @@
+"""The algorithm: the first state, and one iteration. Every entry point is a shell on these."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import tree
+from jaxcg._base.flow import Flow
+from jaxcg._base.objective import Objective
+from jaxcg._base.tree import Tree
+from jaxcg._core import record, stopping
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.direction import direction_of, initial_direction, learn, next_direction
+from jaxcg._core.search import search, take_step
+from jaxcg._core.state import State
+
+
+class Report(NamedTuple):
+    """What an iteration did, beyond what the new state shows. The history records it."""
+
+    step: Array
+    accepted: Array
+    cross: Array
+    gd: Array
+
+
+def iterate(
+    algorithm: Algorithm, objective: Objective, old: State, max_evaluations: Array | int, flow: Flow
+) -> tuple[State, Report]:
+    """One iteration of preconditioned nonlinear CG.
+
+    A state that has ended spends no evaluation and keeps its point. So under `vmap` a problem that
+    has finished needs no masking, and holds up no other problem's search.
+    """
+    # 1. Search along d for a step length α.
+    found = search(algorithm, objective, old, max_evaluations, flow)
+
+    # 2. Step: x ← x + α d.
+    state, step = flow.call(take_step, old, found, flow)
+
+    # 3. Learn: the metric M sees the step, and the change in the gradient over it.
+    last = direction_of(old)
+    k = old.iterations + 1
+    memory = flow.call(learn, algorithm, old.pairs, last, step, state.grad, k)
+
+    # 4. New direction: d ← -M⁻¹g + β d.
+    new, products = flow.call(next_direction, algorithm, memory, last, step, state.grad, k, flow)
+    state = state._replace(direction=new.vector, course=new.scalars, pairs=memory)
+
+    # 5. Stop, if the gradient is zero or the run can go no further.
+    state = flow.call(stopping.after_search, state, found.outcome)
+
+    accepted = found.outcome.accepted
+    return state, Report(step=step.step, accepted=accepted, cross=products.cross, gd=products.gd)
+
+
+def _state_at(
+    algorithm: Algorithm, x: Tree, value: Array, grad: Tree, aux: Any, flow: Flow
+) -> State:
+    level = value.astype(tree.scalar_dtype(x))
+    memory = algorithm.metric.init(x)
+    direction = initial_direction(algorithm, memory, x, level, grad, flow)
+    norm = direction.scalars.grad_norm
+    finite = jnp.isfinite(level) & jnp.isfinite(direction.scalars.gg) & tree.all_finite(x)
+    return State(
+        x=x,
+        value=value,
+        grad=grad,
+        aux=aux,
+        direction=direction.vector,
+        status=stopping.initial_status(algorithm.valid, finite, norm == 0),
+        iterations=jnp.int32(0),
+        gradient_evaluations=jnp.int32(1),
+        value_evaluations=jnp.int32(0),
+        course=direction.scalars,
+        record=lax.stop_gradient(record.begin(level, norm)),
+        pairs=memory,
+    )
+
+
+def initial_state(algorithm: Algorithm, objective: Objective, x: Tree, flow: Flow) -> State:
+    """The state at `x`, after one evaluation."""
+    (value, aux), grad = objective.with_grad(x)
+    return flow.call(_state_at, algorithm, x, value, grad, aux, flow)

@@ -1,0 +1,1 @@
+"""`Method`, `minimize` and the loop that joins them."""

@@ -1,0 +1,127 @@
+"""`minimize`, the front door."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array, lax
+
+from jaxcg._base import variables
+from jaxcg._base.flow import Flow
+from jaxcg._base.kernel import kernel
+from jaxcg._base.objective import trace
+from jaxcg._base.programs import call_compiled
+from jaxcg._base.tree import Scalar, Tree
+from jaxcg._core.state import State
+from jaxcg._core.status import Status
+from jaxcg._derivatives.implicit import Implicit, attach
+from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
+from jaxcg._solve.loop import run
+from jaxcg._solve.method import Method, prepare
+from jaxcg._solve.options import Options, check_options
+from jaxcg._solve.result import Result
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: Any = (),
+    *,
+    method: Method = Method(),
+    gtol: Scalar | None = None,
+    rtol: Scalar = 0.0,
+    max_iterations: int | Array = 20_000,
+    max_evaluations: int | Array | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callable[[State], Any] | None = None,
+    progress: bool = False,
+    derivative: Implicit | Unrolled = Implicit(),
+) -> Result:
+    """Minimise `fun(x, *args)` from `x0` by nonlinear conjugate gradients.
+
+    The run has converged when `max|grad| <= max(gtol, rtol * max|first grad|)`. It is compiled on
+    the first call, and as with `jax.jit`, what `fun` reads from outside its arguments is fixed
+    then. It works under `jit`, `vmap` and `grad`, and failure is a status, never an exception.
+
+    Args:
+        fun: Returns a real scalar, or `(scalar, aux)` with `has_aux`.
+        x0: Any pytree. Leaves that are not floating are carried along.
+        args: A tuple of further arguments of `fun`. Anything else is taken as one argument.
+        method: The beta rule, line search, restart rule and preconditioner.
+        gtol: Met to the letter, or the run is no success. By default 1e-8, or 1e-6 in float32,
+            times the first gradient if that is below one; and a run that can go no further has
+            also converged if its gradient is as small as rounding allows.
+        rtol: The tolerance relative to the first gradient.
+        max_iterations: The limit on steps.
+        max_evaluations: The limit on calls of `fun`, with and without a gradient together.
+        has_aux: Whether `fun` returns a pair.
+        history: Record every iteration in `Result.history`.
+        callback: Traced, and called with the `State` after each iteration. True stops the run.
+        progress: Show a tqdm bar, from inside `jit` too.
+        derivative: How `jax.grad` and `jax.jvp` see the result.
+
+    Returns:
+        The best point reached, with a status that says whether it is a solution.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> result = jaxcg.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2))
+        >>> print(result.success, result.x.round(4))
+        True [2. 2.]
+    """
+    options = check_options(
+        method=method,
+        gtol=gtol,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        max_evaluations=max_evaluations,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        progress=progress,
+        derivative=derivative,
+    )
+    x, carried = variables.split(x0)
+    result = call_compiled(solve, fun, x, carried, variables.as_arguments(args), options)
+    return (
+        result
+        if carried is None
+        else dataclasses.replace(result, x=variables.merge(result.x, carried))
+    )
+
+
+def solve(
+    fun: Callable[..., Any], x: Tree, carried: Tree, args: tuple[Any, ...], options: Options
+) -> Result:
+    """The traced part of `minimize`. The result's `x` holds the variables alone."""
+    algorithm, objective, x = prepare(options.method, fun, x, carried, args, options.has_aux)
+    callback = options.callback or (lambda _: None)
+    derivative = options.derivative
+    options = options._replace(
+        callback=lambda state: callback(state._replace(x=variables.merge(state.x, carried))),
+    )
+    if isinstance(derivative, Unrolled):
+        state, history = run(algorithm, objective, x, options, UnrolledFlow(derivative.iterations))
+        x = state.x
+        value = state.value
+        aux = state.aux
+    else:
+        fixed, start = lax.stop_gradient((objective, x))
+        state, history = lax.stop_gradient(kernel(run, algorithm, fixed, start, options, Flow()))
+        inverse = trace(functools.partial(algorithm.metric.apply, state.pairs), x)
+        point = (state.x, state.value, state.aux)
+        converged = state.status == Status.CONVERGED.value
+        x, value, aux = attach(derivative, objective, point, converged, inverse)
+    return Result(
+        x=x,
+        value=value,
+        grad=state.grad,
+        aux=aux,
+        status=state.status,
+        iterations=state.iterations,
+        gradient_evaluations=state.gradient_evaluations,
+        value_evaluations=state.value_evaluations,
+        history=history,
+    )

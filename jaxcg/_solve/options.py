@@ -1,0 +1,96 @@
+"""The options of a run, checked before anything is traced."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._core.state import State
+from jaxcg._core.stopping import UNLIMITED, Stopping
+from jaxcg._derivatives.implicit import Implicit
+from jaxcg._derivatives.unrolled import Unrolled
+from jaxcg._solve.method import Method, check_method
+from jaxcg._solve.progress import check_tqdm
+
+
+class Options(NamedTuple):
+    """`rows` is the number of iterations that the history has room for, or None."""
+
+    method: Method
+    stopping: Stopping
+    has_aux: bool
+    rows: int | None
+    callback: Callable[[State], Any] | None
+    progress: bool
+    derivative: Implicit | Unrolled
+
+
+def _number(name: str, number: Any) -> Any:
+    if not isinstance(number, float | int | numbers.Real) and getattr(number, "shape", None) != ():
+        raise TypeError(f"{name} must be a number, not {number!r}.")
+    return number if isinstance(number, jax.core.Tracer) else float(number)
+
+
+def _limit(name: str, limit: Any, most: int = UNLIMITED) -> Any:
+    limit = _number(name, limit)
+    if isinstance(limit, jax.core.Tracer):
+        return jnp.minimum(limit, most).astype(jnp.int32)
+    if not limit.is_integer() and limit != math.inf:
+        raise ValueError(f"{name} must be a whole number, not {limit}.")
+    return np.int32(max(min(limit, most), -1))
+
+
+def check_options(
+    *,
+    method: Any,
+    gtol: Any,
+    rtol: Any,
+    max_iterations: Any,
+    max_evaluations: Any,
+    has_aux: Any,
+    history: Any,
+    callback: Any,
+    progress: Any,
+    derivative: Any,
+) -> Options:
+    check_method(method)
+    if not isinstance(derivative, Implicit | Unrolled):
+        raise TypeError(
+            f"derivative must be jaxcg.Implicit(...) or jaxcg.Unrolled(n), not {derivative!r}."
+        )
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the state, not {callback!r}.")
+    if progress:
+        check_tqdm()
+    most = derivative.iterations if isinstance(derivative, Unrolled) else UNLIMITED
+    stopping = Stopping(
+        gtol=None if gtol is None else _number("gtol", gtol),
+        rtol=_number("rtol", rtol),
+        max_iterations=_limit("max_iterations", max_iterations, most),
+        max_evaluations=_limit(
+            "max_evaluations", UNLIMITED if max_evaluations is None else max_evaluations
+        ),
+    )
+    for holds, words in stopping.conditions():
+        if not isinstance(holds, jax.core.Tracer) and not holds:
+            raise ValueError(f"minimize needs {words}.")
+    if history and (
+        isinstance(stopping.max_iterations, jax.core.Tracer) or stopping.max_iterations == UNLIMITED
+    ):
+        raise TypeError(
+            "history=True needs a finite max_iterations that is not traced, to size its arrays."
+        )
+    rows = int(stopping.max_iterations) if history else None
+    return Options(
+        method=method,
+        stopping=stopping,
+        has_aux=bool(has_aux),
+        rows=rows,
+        callback=callback,
+        progress=bool(progress),
+        derivative=derivative,
+    )

@@ -1,0 +1,107 @@
+"""What `minimize` returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg._base.tree import Tree
+from jaxcg._core.status import MESSAGES, Status
+from jaxcg._solve.history import History
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The end of a run. Under `vmap`, every array has a leading axis of problems.
+
+    Attributes:
+        x: The best point reached. `value`, `grad` and `aux` are those of this point.
+        value: The objective.
+        grad: Its gradient, with None for leaves that are carried along.
+        aux: Its auxiliary output, or None.
+        status: A `Status`, as an int32 array.
+        iterations: The number of steps taken.
+        gradient_evaluations: Calls of the objective with its gradient.
+        value_evaluations: Calls without it.
+        history: With `history=True`, a row for each iteration; otherwise None.
+    """
+
+    x: Tree
+    value: Array
+    grad: Tree
+    aux: Any
+    status: Array
+    iterations: Array
+    gradient_evaluations: Array
+    value_evaluations: Array
+    history: History | None
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line per status. Read it outside `jit`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "message is made on the host: read it outside jit and vmap, or use status."
+            )
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            return MESSAGES[Status(int(status))]
+        codes, counts = np.unique(status, return_counts=True)
+        return "\n".join(
+            f"{n} of {status.size}: {MESSAGES[Status(c)]}"
+            for c, n in zip(codes, counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        shown = (self.status, self.value, self.iterations, self.grad)
+        if not all(map(_is_concrete, jax.tree.leaves(shown))) or self.status is None:
+            return f"Result(status={self.status!r}, value={self.value!r}, ...)"
+        status = np.asarray(self.status)
+        names = ", ".join(Status(code).name for code in np.unique(status))
+        norms = [
+            np.max(
+                abs(np.asarray(leaf)), axis=tuple(range(status.ndim, leaf.ndim)), initial=0
+            ).astype(float)
+            for leaf in jax.tree.leaves(self.grad)
+        ]
+        lines = {
+            "x": _describe(self.x),
+            "value": _span(self.value),
+            "max|grad|": _span(np.max(norms, axis=0)),
+            "iterations": _span(self.iterations),
+            "evaluations": f"{_span(self.gradient_evaluations)} with gradient, "
+            f"{_span(self.value_evaluations)} without",
+        }
+        title = f"Result of {status.size} problems" if status.ndim else "Result"
+        rows = [*self.message.splitlines(), *(f"{key:<12}{text}" for key, text in lines.items())]
+        return "\n  ".join([f"{title}: {names}", *rows])
+
+
+def _is_concrete(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return isinstance(leaf, np.ndarray | np.generic) or (
+        isinstance(leaf, Array) and leaf.is_fully_addressable
+    )
+
+
+def _span(numbers: Any) -> str:
+    numbers = np.asarray(numbers).astype(float)
+    if numbers.size <= 1:
+        return "".join(f"{number:.7g}" for number in numbers.ravel())
+    known = numbers[~np.isnan(numbers)]
+    return f"{known.min():.7g} to {known.max():.7g}" if known.size else "nan"
+
+
+def _describe(x: Tree) -> str:
+    if not _is_concrete(x):
+        return f"{type(x).__name__} of {len(jax.tree.leaves(x))} leaves"
+    return str(np.asarray(x)) if x.size <= 6 and x.ndim <= 1 else f"{x.dtype}{list(x.shape)}"

@@ -1,0 +1,43 @@
+"""All that the iteration asks of a line search, with the optional members filled in."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxcg._base.part import Part, static
+from jaxcg.linesearch._line import Line, LineSearch, Search, Trial
+
+
+class Searcher(Part):
+    """A `LineSearch` as the iteration sees it.
+
+    Attributes:
+        rule: The search itself.
+        probes: Whether it may ask for a value without a gradient.
+        looks_ahead: Whether it needs `Trial.descent`.
+        generalized: Whether it steps backwards along an uphill direction.
+    """
+
+    rule: Any
+    probes: bool = static()
+    looks_ahead: bool = static()
+    generalized: bool = static()
+
+    def start(self, line: Line) -> Search:
+        return self.rule.start(line)
+
+    def probe(self, line: Line, search: Search, value: Array) -> Search:
+        return self.rule.probe(line, search, value)
+
+    def update(self, line: Line, search: Search, trial: Trial) -> Search:
+        return self.rule.update(line, search, trial)
+
+
+def searcher_for(rule: LineSearch) -> Searcher:
+    """Read the members that `LineSearch` declares to be optional. Nothing else reads them."""
+    return Searcher(
+        rule=rule,
+        probes=hasattr(rule, "probe"),
+        looks_ahead=bool(getattr(rule, "looks_ahead", False)),
+        generalized=bool(getattr(rule, "generalized", False)),
+    )

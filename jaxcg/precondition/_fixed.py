@@ -1,0 +1,57 @@
+"""Metrics that do not learn from the steps."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base.metric import Secant
+from jaxcg._base.part import Part
+from jaxcg._base.tree import Tree
+
+
+class Identity(Part):
+    """Plain CG."""
+
+    learns: ClassVar[bool] = False
+    is_contraction: ClassVar[bool] = True
+
+    def init(self, x: Tree) -> Any:
+        return None
+
+    def apply(self, memory: Any, v: Tree) -> Tree:
+        return v
+
+    def learn(self, memory: Any, secant: Secant) -> Any:
+        return memory
+
+    def is_trusted(self, memory: Any) -> Array:
+        return jnp.array(False)
+
+
+class Weighted(Identity):
+    """`M⁻¹v = weights * v`, for weights in (0, 1]."""
+
+    weights: Tree
+
+    def apply(self, memory: Any, v: Tree) -> Tree:
+        return jax.tree.map(lambda weight, leaf: weight.astype(leaf.dtype) * leaf, self.weights, v)
+
+
+class Given(Identity):
+    """A user's function `v -> M⁻¹v`."""
+
+    function: Callable[[Tree], Tree]
+    is_contraction: ClassVar[bool] = False
+
+    def apply(self, memory: Any, v: Tree) -> Tree:
+        z = self.function(v)
+        given = jax.tree.map(jnp.shape, z)
+        wanted = jax.tree.map(jnp.shape, v)
+        if given != wanted:
+            raise ValueError(
+                f"The preconditioner returned shapes {given}; the parameters have {wanted}."
+            )
+        return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), z, v)

@@ -1,0 +1,59 @@
+"""Saved states resume bit for bit, and all that is in `fixtures/` must open for ever."""
+
+import pathlib
+import pickle
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from flax import serialization
+
+import jaxcg
+from tests import stored
+from tests.common import assert_close
+from tests.stored import RUNS, SAVED_AFTER, advance
+
+pytestmark = pytest.mark.usefixtures("lenient")
+FIXTURES = pathlib.Path(stored.__file__).parent / "fixtures"
+
+
+def restore(path, like):
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(path, like)
+
+
+def unpickle(path):
+    return pickle.loads(path.with_suffix(".pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_saved_run_resumes(name, tmp_path):
+    first, step = RUNS[name]()
+    middle = advance(first, step, SAVED_AFTER)
+    stored.save(tmp_path / name, middle)
+    assert_close(advance(restore(tmp_path / name, first), step, 9), advance(middle, step, 9), 0)
+
+    paths = [path.with_suffix("") for path in FIXTURES.glob(f"*/{name}.msgpack")]
+    assert paths
+    for path in paths:
+        by_orbax = restore(path, first)
+        by_flax = serialization.from_bytes(first, path.with_suffix(".msgpack").read_bytes())
+        assert_close(by_flax, by_orbax, 1e-9)
+        assert_close(unpickle(path), by_orbax, 1e-9)
+        for state in (by_orbax, by_flax, unpickle(path)):
+            last = advance(state, step, 300)
+            params = last.x if isinstance(last, jaxcg.State) else last["params"]
+            assert_close(params, {"w": np.ones(3), "b": 2.0}, 1e-6)
+
+
+def test_a_stored_result_opens():
+    today = stored.result()
+    path = FIXTURES / "v1" / "result"
+    for old in (unpickle(path), restore(path, today)):
+        assert_close(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (old, today)))
+        assert "MAX_ITERATIONS" in repr(old)
+
+
+def test_pickled_settings_open():
+    assert unpickle(FIXTURES / "v1" / "settings") == stored.settings()

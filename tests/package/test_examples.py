@@ -1,0 +1,76 @@
+"""The examples and the manual's code, each in a process of its own with JAX's default settings."""
+
+import os
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parents[2]
+
+
+def run(*arguments, folder=ROOT):
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "MPLBACKEND": "Agg",
+        "XLA_FLAGS": "",
+        "PYTHONIOENCODING": "utf-8",
+    }
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+CHECKS = {  # a pattern for numbers in the output, and what must hold of them
+    "digits": (r"accuracy: ([\d.]+)|(\d+) of 256", lambda n: n[0] > 0.95 and n[1] == 256),
+    "tune_penalties": (r"test ([\d.]+)", lambda n: n[-1] < 0.9 * n[0]),
+    "learn_beta": (r"problems (\S+)", lambda n: n[-1] < n[0] - 0.05),
+    "train_nnx": (r"accuracy (\S+)", lambda n: n[0] > 0.95),
+    "train_state": (r"accuracy (\S+)", lambda n: n[0] > 0.95),
+    "train_equinox": (r"error (\S+)", lambda n: n[0] < 0.005),
+    "denoise": (r"CONVERGED in (\d+)|([\d.]+) dB", lambda n: n[5] < n[1] and n[6] > n[0] + 2),
+    "two_processes": (r"Converged.*one process: (\S+)", lambda n: len(n) == 2 and max(n) < 1e-7),
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path):
+    pattern, holds = CHECKS[path.stem]
+    output = run(path)
+    assert holds([float(match[match.lastindex]) for match in re.finditer(pattern, output)]), output
+
+
+def test_a_default_solve_works_in_five_vectors():
+    """It is here since the other tests turn off XLA's optimisations."""
+    code = """
+import jax, jaxcg
+fun = lambda x, w: (w * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4).sum()
+x = jax.ShapeDtypeStruct((10**6,), "float32")
+program = jax.jit(lambda x, w: jaxcg.minimize(fun, x, (w,))).lower(x, x).compile()
+print(program.memory_analysis().temp_size_in_bytes / 4e6)
+"""
+    assert 1 <= float(run("-c", code)) < 5.01  # the scalars take a few kilobytes
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_code_on_a_page_prints_what_it_says(page, tmp_path):
+    code = code_of(page)
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert promised
+    assert run("-c", code, folder=tmp_path).splitlines() == promised

@@ -1,0 +1,108 @@
+"""Runs whose states are stored in `fixtures/`, and the code that writes a new set.
+
+`python -m tests.stored FOLDER` writes one with the jaxcg that is installed. It uses public names
+alone, so it runs under any release.
+"""
+
+import pathlib
+import pickle
+import sys
+
+import jax
+import jax.numpy as jnp
+import optax
+import orbax.checkpoint as ocp
+from flax import serialization
+
+import jaxcg
+from jaxcg import Method, precondition
+from tests.common import rosenbrock
+
+SAVED_AFTER = 5
+
+
+def loss(params):
+    return rosenbrock(params["w"]) + (params["b"] - 2) ** 2
+
+
+def start():
+    return {"w": jnp.array([-1.2, 1.0, 0.0]), "b": jnp.zeros(())}
+
+
+def by_method(method):
+    return method.init(loss, start()), lambda state: method.step(loss, state)
+
+
+def by_optimizer(optimizer):
+    @jax.jit
+    def step(saved):
+        params = saved["params"]
+        state = saved["state"]
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        return {"params": optax.apply_updates(params, updates), "state": state}
+
+    return {"params": start(), "state": optimizer.init(start())}, step
+
+
+def two_pairs():
+    return Method(preconditioner=precondition.LimitedMemory(2))
+
+
+RUNS = {  # each gives a first state and the function that advances it
+    "state": lambda: by_method(Method()),
+    "limited_memory": lambda: by_method(two_pairs()),
+    "optimizer": lambda: by_optimizer(jaxcg.conjugate_gradient()),
+    "optimizer_with_memory": lambda: by_optimizer(jaxcg.conjugate_gradient(two_pairs())),
+    "direction": lambda: by_optimizer(
+        optax.chain(
+            jaxcg.scale_by_conjugate_gradient(),
+            optax.scale(-1),
+            optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
+        )
+    ),
+}
+
+
+def result():
+    return jaxcg.minimize(loss, start(), method=Method(), history=True, max_iterations=SAVED_AFTER)
+
+
+def settings():
+    """Everything besides states and results that a user might pickle."""
+    parts = [getattr(jaxcg.methods, name)() for name in ("family", "sellami_prp", "grippo_lucidi")]
+    parts += [Method(), two_pairs(), Method(preconditioner=precondition.Diagonal(2.0))]
+    parts += [jaxcg.Implicit(strict=False), jaxcg.Unrolled(3), jaxcg.Status.NO_PROGRESS]
+    parts += [jaxcg.restart.Reason.RULE, jaxcg.beta.Products(*range(12))]
+    parts += [jaxcg.minimize, jaxcg.minimize_batch, jaxcg.scipy_method, jaxcg.conjugate_gradient]
+    return parts
+
+
+def advance(state, step, times):
+    for _ in range(times):
+        state = step(state)
+    return state
+
+
+def save(path, state):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(path, state)
+
+
+def write(folder):
+    for name, make in RUNS.items():
+        state = advance(*make(), SAVED_AFTER)
+        if not (folder / name).exists():
+            save(folder / name, state)
+        (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(state))
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get(state)))
+    save(folder / "result", result())
+    (folder / "result.pickle").write_bytes(pickle.dumps(jax.device_get(result())))
+    (folder / "settings.pickle").write_bytes(pickle.dumps(settings()))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    write(pathlib.Path(sys.argv[1]).resolve())
