@@ -22,8 +22,10 @@ with warnings.catch_warnings():
     import jaxopt
 
 
-def unfinished(grad, gtol, spent):
-    return (optax.tree.norm(grad, ord="inf") > gtol) & (spent < BUDGET)
+def unfinished(grad, gtol, spent, value, level):
+    """A run ends at the tolerance, at the budget, or when its value is down to a given `level`."""
+    above = True if level is None else value > level
+    return (optax.tree.norm(grad, ord="inf") > gtol) & (spent < BUDGET) & above
 
 
 class Counted:
@@ -43,18 +45,25 @@ class Counted:
         return float(value), np.asarray(grad)
 
 
-def scipy_solver(fun, x0, gtol, *, method, **options):
-    counted = Counted(fun)
+def scipy_solver(fun, x0, gtol, level=-np.inf, *, method, bounds=None, **options):
+    counted = fun if isinstance(fun, Counted) else Counted(fun)
+    counted.gradients = 0
 
-    def stop_at_budget(_):
-        if counted.gradients >= BUDGET:
+    def stop_at_budget(intermediate_result):
+        if counted.gradients >= BUDGET or intermediate_result.fun <= level:
             raise StopIteration
 
     options |= {"gtol": gtol, "maxiter": BUDGET}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         result = scipy.optimize.minimize(
-            counted.both, x0, jac=True, method=method, callback=stop_at_budget, options=options
+            counted.both,
+            x0,
+            jac=True,
+            method=method,
+            bounds=bounds,
+            callback=stop_at_budget,
+            options=options,
         )
     return Run(result.x, counted.gradients)
 
@@ -76,7 +85,7 @@ def cg_descent(fun, x0, gtol, *, memory):
     return Run(result.x, counted.gradients, counted.values)
 
 
-def optax_lbfgs(fun, x0, gtol):
+def optax_lbfgs(fun, x0, gtol, level=None):
     optimizer, cached = optax.lbfgs(), optax.value_and_grad_from_state(fun)
 
     def step(carry):
@@ -88,7 +97,9 @@ def optax_lbfgs(fun, x0, gtol):
 
     def running(carry):
         _, state, spent = carry
-        return (spent == 1) | unfinished(optax.tree.get(state, "grad"), gtol, spent)
+        return (spent == 1) | unfinished(
+            optax.tree.get(state, "grad"), gtol, spent, optax.tree.get(state, "value"), level
+        )
 
     x, _, spent = jax.lax.while_loop(running, step, (x0, optimizer.init(x0), jnp.int32(1)))
     return Run(x, spent)
@@ -97,14 +108,14 @@ def optax_lbfgs(fun, x0, gtol):
 def jaxopt_solver(fun, x0, gtol, *, kind):
     solver = kind(fun, maxiter=BUDGET)
     x, state = jax.lax.while_loop(
-        lambda carry: unfinished(carry[1].grad, gtol, carry[1].num_grad_eval),
+        lambda carry: unfinished(carry[1].grad, gtol, carry[1].num_grad_eval, None, None),
         lambda carry: tuple(solver.update(*carry)),
         (x0, solver.init_state(x0)),
     )
     return Run(x, state.num_grad_eval)
 
 
-def optimistix_solver(fun, x0, gtol, *, kind):
+def optimistix_solver(fun, x0, gtol, level=None, *, kind):
     """Each step linearises the objective once, and counts as one gradient."""
     solver = kind(rtol=0.0, atol=0.0)
     common = {"fn": lambda x, _: (fun(x), None), "args": None, "options": {}, "tags": frozenset()}
@@ -118,7 +129,7 @@ def optimistix_solver(fun, x0, gtol, *, kind):
 
     def running(carry):
         _, arrays, spent = carry
-        return (spent == 0) | unfinished(arrays.f_info.grad, gtol, spent)
+        return (spent == 0) | unfinished(arrays.f_info.grad, gtol, spent, arrays.f_info.f, level)
 
     x, _, spent = jax.lax.while_loop(running, step, (x0, arrays, jnp.int32(0)))
     return Run(x, spent)

@@ -1,4 +1,4 @@
-"""The complete algorithm of each paper, held to the conditions of its theorem.
+"""The default method, and the algorithm of each paper, held to the conditions of its theorem.
 
 The papers have short names throughout the package:
 
@@ -27,9 +27,10 @@ from jaxcg import linesearch, restart
 from jaxcg._base.part import Conditions, at_most, require
 from jaxcg._base.products import Rule
 from jaxcg._base.tree import Scalar
-from jaxcg._solve.method import Method
+from jaxcg._solve.method import Method, automatic
 
 __all__ = [
+    "automatic",
     "conjugate_descent",
     "family",
     "family_asymmetric",

@@ -28,6 +28,7 @@ class Reason(Code):
     UPHILL = 2
     NON_FINITE = 3
     FAILED_SEARCH = 4
+    INDEFINITE = 5  # a learned metric was not positive definite, and starts afresh
 
 
 class Powell(Part):

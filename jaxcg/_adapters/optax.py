@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxcg._base import tree, variables
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
+from jaxcg._base.packing import Packing, may_be_sharded
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
@@ -27,7 +28,8 @@ from jaxcg._core.state import DirectionScalars, Record, State, Step
 from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import examine_stall
-from jaxcg._solve.method import Method, algorithm_for, check_method, prepare
+from jaxcg._solve.method import Method, check_method
+from jaxcg._solve.problem import algorithm_for, prepare
 from jaxcg.precondition._choice import metric_for
 
 JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
@@ -73,20 +75,21 @@ class ScaleByConjugateGradientState(NamedTuple):
 def _no_direction(method: Method, x: Tree) -> LastDirection:
     zeros = tree.zeros_like(x)
     dtype = tree.scalar_dtype(zeros)
+    metric, packing = metric_for(method.preconditioner, zeros, may_be_sharded(x), cost=None)
     ones = {name: jnp.ones((), dtype) for name in DirectionScalars._fields}
     return LastDirection(
         previous=zeros,
         direction=tree.zeros_like(x),
         course=DirectionScalars(**ones)._replace(reason=jnp.int32(1)),
-        pairs=metric_for(method.preconditioner).init(zeros),
+        pairs=metric.init(packing.pack(zeros)),
         started=jnp.array(False),
     )
 
 
-def _remember(direction: Direction, memory: Any, started: Array) -> LastDirection:
+def _remember(direction: Direction, memory: Any, started: Array, packing: Packing) -> LastDirection:
     return LastDirection(
-        previous=direction.grad,
-        direction=direction.vector,
+        previous=packing.unpack(direction.grad),
+        direction=packing.unpack(direction.vector),
         course=direction.scalars,
         pairs=memory,
         started=started,
@@ -114,6 +117,12 @@ def _with_zeros(updates: Tree, carried: Tree) -> Tree:
     return variables.merge(updates, zeros)
 
 
+def _packed(last: LastDirection, packing: Packing) -> LastDirection:
+    return last._replace(
+        previous=packing.pack(last.previous), direction=packing.pack(last.direction)
+    )
+
+
 def _continue_from(
     algorithm: Algorithm, last: LastDirection, step: Step, given: Tree, iterations: Array
 ) -> tuple[Direction, Any]:
@@ -136,10 +145,14 @@ def _update(
     grad: Tree,
     old: ConjugateGradientState,
 ) -> tuple[Tree, ConjugateGradientState]:
-    algorithm, objective, x = prepare(method, lambda x: value_fn(x, **extra), x, carried, (), False)
+    loss = lambda x: value_fn(x, **extra)
+    problem = prepare(method, loss, x, carried, (), False, old.bearing.pairs, by_cost=False)
+    algorithm, objective, x, packing = problem
+    params = packing.unpack(x)
     flow = Flow()
     dtype = tree.scalar_dtype(x)
-    given = tree.conj(_like(x, updates, "updates"))
+    given = tree.conj(packing.pack(_like(params, updates, "updates")))
+    grad = None if grad is None else packing.pack(_like(params, grad, "grad"))
     gradients = old.gradient_evaluations
     values = old.value_evaluations
     if grad is None:
@@ -149,16 +162,19 @@ def _update(
         value = objective(x)[0]
         values = values + 1
     value = jnp.asarray(value, jax.eval_shape(objective, x)[0].dtype).reshape(())
-    grad = _like(x, grad, "grad")
     level = value.astype(dtype)
     norm = tree.max_abs(grad)
 
     # The batch may have changed, or a later member of the chain may have altered the last step.
     tolerance = record.epsilon(x, value) ** record.SLACK * abs(level)
-    same = (abs(level - old.value) <= tolerance) & (norm <= JUMP * tree.max_abs(old.grad))
+    same = (abs(level - old.value) <= tolerance) & (
+        norm <= JUMP * tree.max_abs(packing.pack(old.grad))
+    )
     step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
 
-    conjugate, memory = _continue_from(algorithm, old.bearing, step, given, old.iterations)
+    conjugate, memory = _continue_from(
+        algorithm, _packed(old.bearing, packing), step, given, old.iterations
+    )
     slope = tree.slope(grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
 
@@ -196,16 +212,16 @@ def _update(
     updates = tree.where(moved, tree.scale(step.step, direction.vector), tree.zeros_like(x))
     new = ConjugateGradientState(
         value=state.value.astype(dtype),
-        grad=state.grad,
+        grad=packing.unpack(state.grad),
         status=state.status,
         iterations=state.iterations,
         gradient_evaluations=state.gradient_evaluations,
         value_evaluations=state.value_evaluations,
-        bearing=_remember(direction, memory, moved),
+        bearing=_remember(direction, memory, moved, packing),
         move=step,
         record=state.record,
     )
-    return _with_zeros(updates, carried), new
+    return _with_zeros(packing.unpack(updates), carried), new
 
 
 def _stalled_if(stuck: Array, status: Array) -> Array:
@@ -284,29 +300,30 @@ def conjugate_gradient(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _rescale(
+def _scale(
     method: Method, updates: Tree, x: Tree, old: ScaleByConjugateGradientState
 ) -> tuple[Tree, ScaleByConjugateGradientState]:
-    last = old.bearing
-    dtype = tree.scalar_dtype(old.position)
-    algorithm = algorithm_for(method, old.position)
-    given = tree.conj(_like(old.position, updates, "updates"))
-    one = step = jnp.ones((), dtype)
+    algorithm, packing = algorithm_for(method, old.position, None, old.bearing.pairs)
+    last = _packed(old.bearing, packing)
+    given = tree.conj(packing.pack(_like(old.position, updates, "updates")))
+    one = step = jnp.ones((), tree.scalar_dtype(given))
     if x is None:
         x = old.position
     else:  # the step that the rest of the chain took is read from the parameters
         x = _like(old.position, x, "params")
+        moved = tree.subtract(packing.pack(x), packing.pack(old.position))
         across = tree.conj(last.direction)
-        along = tree.slope(across, tree.subtract(x, old.position), last.course.unit)
+        along = tree.slope(across, moved, last.course.unit)
         step = tree.ratio(along, tree.slope(across, last.direction, last.course.unit))
     taken = Step(step=step, gd=one, bend=one, failed=~last.started)
     direction, memory = _continue_from(algorithm, last, taken, given, old.iterations)
     new = ScaleByConjugateGradientState(
-        bearing=_remember(direction, memory, jnp.array(True)),
+        bearing=_remember(direction, memory, jnp.array(True), packing),
         iterations=old.iterations + 1,
         position=x,
     )
-    return tree.scale(jnp.where(algorithm.valid, -one, 0), direction.vector), new
+    scaled = tree.scale(jnp.where(algorithm.valid, -one, 0), direction.vector)
+    return packing.unpack(scaled), new
 
 
 def scale_by_conjugate_gradient(method: Method = Method()) -> optax.GradientTransformationExtraArgs:
@@ -328,7 +345,7 @@ def scale_by_conjugate_gradient(method: Method = Method()) -> optax.GradientTran
     ) -> tuple[Tree, ScaleByConjugateGradientState]:
         given, carried = variables.split_like(state.position, updates)
         x = None if params is None else variables.split_like(state.position, params)[0]
-        scaled, state = call_compiled(_rescale, method, given, x, state)
+        scaled, state = call_compiled(_scale, method, given, x, state)
         return variables.merge(scaled, carried), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -20,7 +20,8 @@ from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.state import State
 from jaxcg._core.status import MESSAGES, Status
 from jaxcg._core.stopping import UNLIMITED, Stopping, apply_limits
-from jaxcg._solve.method import Method, algorithm_for, check_method
+from jaxcg._solve.method import Method, automatic, check_method
+from jaxcg._solve.problem import algorithm_for
 
 # SciPy's own numbers, which programs written for its CG compare with.
 _CODES = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
@@ -211,7 +212,7 @@ def scipy_method(
     c1: float | None = None,
     c2: float | None = None,
     workers: Any = None,
-    method: Method = Method(),
+    method: Method = automatic(),
     **unknown: Any,
 ) -> Any:
     """Pass as `scipy.optimize.minimize(fun, x0, jac=..., method=jaxcg.scipy_method)`.
@@ -240,7 +241,7 @@ def scipy_method(
     stopped = False
 
     with jax.enable_x64(True):
-        algorithm = algorithm_for(_with_constants(method, c1=c1, c2=c2), x)
+        algorithm, _ = algorithm_for(_with_constants(method, c1=c1, c2=c2), x, cost=None)
         stopping = Stopping(
             gtol, rtol=0.0, max_iterations=max(maxiter, 0), max_evaluations=UNLIMITED
         )

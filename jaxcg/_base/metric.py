@@ -14,16 +14,19 @@ class Secant(NamedTuple):
         step: The α of the step, which is zero if the search found no lower point.
         direction: The direction that was searched.
         change: `y`, the change in the gradient over the step.
+        expected: `d·Md`, the curvature along the direction that the metric expected.
         iterations: The number of this step in the run.
-        failed: Whether the search ended without meeting its conditions.
+        misled: Whether the metric has shown itself bad: the search found no lower point along
+            its direction, or it proved not to be positive definite.
         bend: How far the line departed from a parabola, between 0 and 1.
     """
 
     step: Array
     direction: Tree
     change: Tree
+    expected: Array
     iterations: Array
-    failed: Array
+    misled: Array
     bend: Array
 
 
@@ -40,6 +43,10 @@ class Metric(Protocol):
 
         The iteration then skips its guards against an uphill direction and against overflow.
         """
+
+    @property
+    def name(self) -> str:
+        """What a printed `Result` calls it."""
 
     def init(self, x: Tree) -> Any:
         """The memory at the start of a run, as a pytree of arrays."""

@@ -7,7 +7,9 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import core
 
+from jaxcg._base.cost import Cost, cost_of
 from jaxcg._base.tree import Tree
 from jaxcg._base.variables import ARRAYS, merge
 
@@ -36,19 +38,23 @@ class Traced:
 
 
 def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:
+    return _trace(function, x)[0]
+
+
+def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr]:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     jaxpr = closed.jaxpr
     structure = jax.tree.structure(shapes)
     constants = list(closed.consts)
     if jax.config.jax_disable_jit and not any(isinstance(c, jax.core.Tracer) for c in constants):  # type: ignore[attr-defined]
-        return Traced([], lambda _, x: function(x))  # so that print and breakpoints work
+        return Traced([], lambda _, x: function(x)), jaxpr  # so that print and breakpoints work
 
     def run(constants: list[Any], x: Tree) -> Any:
         return jax.tree.unflatten(
             structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
         )
 
-    return Traced(constants, run)
+    return Traced(constants, run), jaxpr
 
 
 def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
@@ -76,15 +82,16 @@ def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
 
 def trace_objective(
     fun: Callable[..., Any], x: Tree, carried: Tree, args: tuple[Any, ...], has_aux: bool
-) -> Traced:
+) -> tuple[Traced, Cost]:
     """`variables -> (value, aux)`, with a clear error for each common mistake in `fun`."""
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     try:
-        return trace(lambda x: _checked(fun(merge(x, carried), *args), has_aux), x)
+        traced, jaxpr = _trace(lambda x: _checked(fun(merge(x, carried), *args), has_aux), x)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "JAX cannot trace the objective. Write it with jax.numpy in place of NumPy or math, "
             "and with jnp.where in place of `if`. For a plain NumPy objective, use "
             "scipy.optimize.minimize(..., method=jaxcg.scipy_method)."
         ) from error
+    return traced, cost_of(jaxpr)

@@ -31,6 +31,10 @@ def widen(leaf: Array, dtype: np.dtype) -> Array:
     return leaf.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype)
 
 
+def widened(tree: Tree, dtype: np.dtype) -> Tree:
+    return jax.tree.map(lambda leaf: widen(leaf, dtype), tree)
+
+
 def narrow(leaf: Array, like: Array) -> Array:
     """Round to the dtype of `like`, in a way that XLA may not skip as a needless conversion."""
     info = jnp.finfo(like.dtype)
@@ -103,6 +107,15 @@ def _combine(operation: Any, a: Tree, b: Tree) -> Tree:
 
 def subtract(a: Tree, b: Tree) -> Tree:
     return _combine(jnp.subtract, a, b)
+
+
+def multiply(weights: Tree, tree: Tree) -> Tree:
+    """Entry by entry, by real weights. Each leaf keeps its dtype."""
+    return jax.tree.map(lambda weight, leaf: narrow(_times(weight, leaf), leaf), weights, tree)
+
+
+def squared(leaf: Array) -> Array:
+    return (leaf * leaf.conj()).real
 
 
 def negate(tree: Tree) -> Tree:

@@ -52,6 +52,7 @@ class _Gradient(NamedTuple):
     gg: Array  # g·M⁻¹g, times `unit`
     unit: Array
     norm: Array  # max|g|
+    indefinite: Array  # whether a learned metric had to be left out
 
 
 def _precondition(metric: Metric, memory: Any, grad: Tree) -> _Gradient:
@@ -61,11 +62,14 @@ def _precondition(metric: Metric, memory: Any, grad: Tree) -> _Gradient:
     plain = tree.conj(grad)
     z = metric.apply(memory, plain)
     gg = tree.slope(grad, z, unit)
+    positive = jnp.array(True)
     if not metric.is_contraction:
         positive = (gg > 0) & jnp.isfinite(gg)
         z = tree.where(positive, z, plain)
         gg = jnp.where(positive, gg, tree.slope(grad, plain, unit))
-    return _Gradient(z=z, gg=gg, unit=unit, norm=norm)
+    return _Gradient(
+        z=z, gg=gg, unit=unit, norm=norm, indefinite=~positive & (norm > 0) & metric.learns
+    )
 
 
 def _first_guess(x_size: Array, d_size: Array, value: Array, gg: Array, unit: Array) -> Array:
@@ -79,7 +83,7 @@ def initial_direction(
     algorithm: Algorithm, memory: Any, x: Tree, value: Array, grad: Tree, flow: Flow
 ) -> Direction:
     """Steepest descent in the metric."""
-    z, gg, unit, norm = _precondition(algorithm.metric, memory, grad)
+    z, gg, unit, norm, _ = _precondition(algorithm.metric, memory, grad)
     guess = flow.scalars(_first_guess, tree.max_abs(x), tree.max_abs(z), value, gg, unit)
     zero = jnp.zeros_like(norm)
     scalars = DirectionScalars(
@@ -108,8 +112,9 @@ def learn(
         step=step.step,
         direction=old.vector,
         change=tree.subtract(grad, old.grad),
+        expected=old.scalars.gd * ratio(old.scalars.gd, old.scalars.gg) / old.scalars.unit,
         iterations=iterations,
-        failed=step.failed,
+        misled=(step.failed & (step.step == 0)) | (old.scalars.reason == Reason.INDEFINITE.value),
         bend=step.bend,
     )
     return algorithm.metric.learn(memory, secant)
@@ -160,7 +165,7 @@ def _next_guess(p: Products, step: Array, gd: Array, dd: Array) -> Array:
 
 
 def _choose_beta(
-    algorithm: Algorithm, p: Products, old: DirectionScalars, step: Step, unit: Array, norm: Array
+    algorithm: Algorithm, p: Products, old: DirectionScalars, step: Step, new: _Gradient
 ) -> DirectionScalars:
     """Ask the rules for β, and restart if they say so or if their direction is of no use."""
     beta = _ask("beta", algorithm.beta, p, p.gg.dtype)
@@ -168,6 +173,7 @@ def _choose_beta(
     dd = p.gg - beta * (2 * p.gd - beta * p.dd)
     uphill = ~can_search(gd, algorithm.searcher.generalized) | (dd <= 0)
     reason = first_of(
+        (new.indefinite, Reason.INDEFINITE),
         (step.failed, Reason.FAILED_SEARCH),
         (_ask("restart", algorithm.restart, p, bool), Reason.RULE),
         (~jnp.isfinite(gd) | ~jnp.isfinite(dd), Reason.NON_FINITE),
@@ -179,8 +185,8 @@ def _choose_beta(
     dd = jnp.where(restarts, p.gg, dd)
     guess = _next_guess(p, step.step, gd, dd)
     return DirectionScalars(
-        unit=unit,
-        grad_norm=norm,
+        unit=new.unit,
+        grad_norm=new.norm,
         gg=p.gg,
         gd=gd,
         dd=dd,
@@ -205,7 +211,9 @@ def next_direction(
     """The direction after `step`, which ended at `grad` and was number `iterations`."""
     new = _precondition(algorithm.metric, memory, grad)
     products = _products(algorithm.metric, old, step, new, iterations, flow)
-    scalars = flow.scalars(_choose_beta, algorithm, products, old.scalars, step, new.unit, new.norm)
+    scalars = flow.scalars(
+        _choose_beta, algorithm, products, old.scalars, step, new._replace(z=None)
+    )
     steepest = tree.negate(new.z)
     conjugate = tree.move(steepest, scalars.beta, old.vector)
     vector = tree.where(scalars.beta == 0, steepest, conjugate)  # the old one may not be finite

@@ -16,6 +16,7 @@ from jaxcg._core.driver import Outcome, run_search
 from jaxcg._core.state import State, Step
 from jaxcg._core.status import is_running
 from jaxcg.linesearch import Line, Trial
+from jaxcg.restart import Reason
 
 LONGEST_STEP = 0.9  # the largest float to this power
 
@@ -41,7 +42,7 @@ def _line(algorithm: Algorithm, state: State, max_evaluations: Array | int) -> t
     value = state.value.astype(scalars.gg.dtype)
     length = jnp.sqrt(scalars.dd) * jnp.sqrt(scalars.unit)
     limit = float(jnp.finfo(value.dtype).max) ** LONGEST_STEP / jnp.maximum(length, 1)
-    trusted = algorithm.metric.is_trusted(state.pairs)
+    trusted = algorithm.metric.is_trusted(state.pairs) & (scalars.reason != Reason.INDEFINITE.value)
     line = Line(
         value=value,
         slope=-abs(scalars.gd),

@@ -20,6 +20,7 @@ from jaxcg._core.verdict import default_tolerance, examine_stall
 from jaxcg._solve.history import History, add_row, first_row
 from jaxcg._solve.options import Options
 from jaxcg._solve.progress import Bar
+from jaxcg.precondition._fixed import Identity
 
 
 def _judge(state: State, stopping: Stopping, stopped: Array | bool) -> State:
@@ -79,7 +80,11 @@ def run(
 
     state = _judge(initial_state(algorithm, objective, x, flow), stopping, False)
     history = None if options.rows is None else first_row(state, options.rows)
-    plain = isinstance(method.restart, restart.Adaptive) and method.preconditioner is None
+    plain = (
+        isinstance(method.restart, restart.Adaptive)
+        and isinstance(algorithm.metric, Identity)
+        and algorithm.metric.is_contraction
+    )
     rescales = plain and stopping.gtol is None and flow.open_ended
     start = _Carry(state, history, rescale.first_units(state) if rescales else None)
     state, history, _ = (

@@ -1,36 +1,33 @@
 """`Method`: a beta rule, a line search, a restart rule and a preconditioner."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcg import beta as beta_rules
 from jaxcg import restart as restart_rules
 from jaxcg._base import tree, variables
 from jaxcg._base.flow import Flow
-from jaxcg._base.objective import Traced, trace_objective
-from jaxcg._base.part import Conditions, Part, check_callable, valid
+from jaxcg._base.part import Conditions, Part, check_callable
 from jaxcg._base.products import Rule
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
-from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import examine_stall
+from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
+from jaxcg._solve.problem import map_vectors, prepare
 from jaxcg.linesearch import LineSearch, StrongWolfe
-from jaxcg.linesearch._searcher import searcher_for
-from jaxcg.precondition import LimitedMemory
-from jaxcg.precondition._choice import Preconditioner, metric_for
+from jaxcg.precondition import Automatic
+from jaxcg.precondition._choice import Learned, Preconditioner
 
 
 class Method(Part):
-    """A nonlinear CG method. The default is the best that we have measured.
+    """A nonlinear CG method. `Method()` is the best plain CG that we have measured.
 
     It is a pytree whose leaves are its numbers, so `vmap` sweeps them and a new value does not
     recompile.
@@ -50,7 +47,7 @@ class Method(Part):
     """
 
     beta: Rule = beta_rules.Adaptive()
-    line_search: LineSearch = StrongWolfe(c2=0.5)
+    line_search: LineSearch = StrongWolfe(c2=PLAIN_C2)
     restart: Rule = restart_rules.Adaptive()
     preconditioner: Preconditioner = None
 
@@ -61,7 +58,7 @@ class Method(Part):
             raise TypeError(
                 f"Method: line_search must be a search such as StrongWolfe(), not {search!r}."
             )
-        if not isinstance(self.preconditioner, LimitedMemory | None):
+        if not isinstance(self.preconditioner, Learned | None):
             check_callable("Method", preconditioner=self.preconditioner)
         return ()
 
@@ -97,66 +94,24 @@ def check_method(method: Any) -> None:
         raise TypeError(f"method must be a jaxcg.Method, such as Method(beta=...), not {method!r}.")
 
 
-def _in_dtype(method: Method, dtype: np.dtype) -> Method:
-    """The method with the numbers of its built-in parts in the dtype of the iteration's scalars."""
+def automatic() -> Method:
+    """The default of `minimize`: CG under the preconditioner that suits the problem.
 
-    def cast(node: Any) -> Any:
-        if isinstance(node, Part):
-            children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-            return jax.tree.unflatten(structure, map(cast, children))
-        if type(node) is tuple:
-            return tuple(map(cast, node))
-        if not isinstance(node, (*variables.ARRAYS, int, float)):
-            return node
-        if jnp.ndim(node) > 0:
-            raise ValueError(
-                f"A method's numbers must be scalars, not of shape {jnp.shape(node)}: "
-                "sweep them with jax.vmap."
-            )
-        return jnp.asarray(node, dtype)
-
-    parts = {name: cast(getattr(method, name)) for name in ("beta", "line_search", "restart")}
-    return dataclasses.replace(method, **parts)
-
-
-def algorithm_for(method: Method, x: Tree) -> Algorithm:
-    """The method made ready for variables like `x`."""
-    method = _in_dtype(method, tree.scalar_dtype(x))
-    return Algorithm(
-        beta=method.beta,
-        restart=method.restart,
-        searcher=searcher_for(method.line_search),
-        metric=metric_for(method.preconditioner),
-        valid=valid(method),
-    )
-
-
-def prepare(
-    method: Method,
-    fun: Callable[..., Any],
-    x: Tree,
-    carried: Tree,
-    args: tuple[Any, ...],
-    has_aux: bool,
-) -> tuple[Algorithm, Traced, Tree]:
-    """What every compiled entry point starts from."""
-    x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)  # no weak types
-    return (
-        algorithm_for(method, x),
-        trace_objective(fun, x, carried, args, has_aux),
-        x,
-    )
+    `precondition.Automatic` chooses it. With none, this is `Method()`. With a learned one, β is
+    zero and the line search is loose (`c2 = 0.9`), which makes it a quasi-Newton method.
+    """
+    return Method(beta=AutomaticBeta(), line_search=AutomaticWolfe(), preconditioner=Automatic())
 
 
 def _init(method: Method, fun: Callable[..., Any], x: Tree, *rest: Any) -> State:
-    return initial_state(*prepare(method, fun, x, *rest), Flow())
+    algorithm, objective, x, packing = prepare(method, fun, x, *rest)
+    return map_vectors(packing.unpack, initial_state(algorithm, objective, x, Flow()))
 
 
 def _step(method: Method, fun: Callable[..., Any], state: State, *rest: Any) -> State:
-    algorithm, objective, _ = prepare(method, fun, state.x, *rest)
-    state = jax.tree.map(jnp.asarray, state)
-    new, _ = iterate(algorithm, objective, state, UNLIMITED, Flow())
-    running = is_running(state.status)
-    return tree.where(
-        running, examine_stall(objective, new, jnp.where(running, UNLIMITED, 0)), state
-    )
+    algorithm, objective, _, packing = prepare(method, fun, state.x, *rest, memory=state.pairs)
+    old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
+    running = is_running(old.status)
+    new, _ = iterate(algorithm, objective, old, UNLIMITED, Flow())
+    new = examine_stall(objective, new, jnp.where(running, UNLIMITED, 0))
+    return map_vectors(packing.unpack, tree.where(running, new, old))

@@ -11,6 +11,7 @@ from jaxcg._base import variables
 from jaxcg._base.flow import Flow
 from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import trace
+from jaxcg._base.packing import Packing
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Scalar, Tree
 from jaxcg._core.state import State
@@ -18,9 +19,11 @@ from jaxcg._core.status import Status
 from jaxcg._derivatives.implicit import Implicit, attach
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.loop import run
-from jaxcg._solve.method import Method, prepare
+from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import Options, check_options
-from jaxcg._solve.result import Result
+from jaxcg._solve.problem import map_vectors, prepare
+from jaxcg._solve.result import Label, Result
+from jaxcg.precondition import Automatic
 
 
 def minimize(
@@ -28,7 +31,7 @@ def minimize(
     x0: Tree,
     args: Any = (),
     *,
-    method: Method = Method(),
+    method: Method = automatic(),
     gtol: Scalar | None = None,
     rtol: Scalar = 0.0,
     max_iterations: int | Array = 20_000,
@@ -49,7 +52,8 @@ def minimize(
         fun: Returns a real scalar, or `(scalar, aux)` with `has_aux`.
         x0: Any pytree. Leaves that are not floating are carried along.
         args: A tuple of further arguments of `fun`. Anything else is taken as one argument.
-        method: The beta rule, line search, restart rule and preconditioner.
+        method: The beta rule, line search, restart rule and preconditioner. The default learns
+            the problem's scale where memory allows. `Method()` is plain CG.
         gtol: Met to the letter, or the run is no success. By default 1e-8, or 1e-6 in float32,
             times the first gradient if that is below one; and a run that can go no further has
             also converged if its gradient is as small as rounding allows.
@@ -92,36 +96,64 @@ def minimize(
     )
 
 
+def _for_derivative(method: Method, derivative: Implicit | Unrolled) -> Method:
+    """Unrolled iterations are themselves the result, so the default leaves them plain CG."""
+    if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):
+        return dataclasses.replace(method, preconditioner=None)
+    return method
+
+
+def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
+    """A user's linear solver sees the user's own leaves."""
+    if (solver := derivative.solver) is None:
+        return derivative
+
+    def solve_packed(matvec: Callable[[Tree], Tree], b: Tree) -> Tree:
+        unpacked = lambda v: packing.unpack(matvec(packing.pack(v)))
+        return packing.pack(solver(unpacked, packing.unpack(b)))
+
+    return dataclasses.replace(derivative, solver=solve_packed)
+
+
 def solve(
     fun: Callable[..., Any], x: Tree, carried: Tree, args: tuple[Any, ...], options: Options
 ) -> Result:
     """The traced part of `minimize`. The result's `x` holds the variables alone."""
-    algorithm, objective, x = prepare(options.method, fun, x, carried, args, options.has_aux)
-    callback = options.callback or (lambda _: None)
     derivative = options.derivative
-    options = options._replace(
-        callback=lambda state: callback(state._replace(x=variables.merge(state.x, carried))),
-    )
+    method = _for_derivative(options.method, derivative)
+    algorithm, objective, x, packing = prepare(method, fun, x, carried, args, options.has_aux)
+    options = options._replace(method=method)
+    if (callback := options.callback) is not None:
+
+        def with_users_leaves(state: State) -> Any:
+            state = map_vectors(packing.unpack, state)
+            return callback(state._replace(x=variables.merge(state.x, carried)))
+
+        options = options._replace(callback=with_users_leaves)
+
     if isinstance(derivative, Unrolled):
         state, history = run(algorithm, objective, x, options, UnrolledFlow(derivative.iterations))
-        x = state.x
-        value = state.value
-        aux = state.aux
+        point = (state.x, state.value, state.aux)
     else:
         fixed, start = lax.stop_gradient((objective, x))
         state, history = lax.stop_gradient(kernel(run, algorithm, fixed, start, options, Flow()))
-        inverse = trace(functools.partial(algorithm.metric.apply, state.pairs), x)
-        point = (state.x, state.value, state.aux)
-        converged = state.status == Status.CONVERGED.value
-        x, value, aux = attach(derivative, objective, point, converged, inverse)
+        point = attach(
+            _on_packed_vectors(derivative, packing),
+            objective,
+            (state.x, state.value, state.aux),
+            converged=state.status == Status.CONVERGED.value,
+            precondition=trace(functools.partial(algorithm.metric.apply, state.pairs), x),
+        )
+    x, value, aux = point
     return Result(
-        x=x,
+        x=packing.unpack(x),
         value=value,
-        grad=state.grad,
+        grad=packing.unpack(state.grad),
         aux=aux,
         status=state.status,
         iterations=state.iterations,
         gradient_evaluations=state.gradient_evaluations,
         value_evaluations=state.value_evaluations,
         history=history,
+        _metric=Label(algorithm.metric.name),
     )

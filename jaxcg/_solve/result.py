@@ -12,6 +12,13 @@ from jaxcg._core.status import MESSAGES, Status
 from jaxcg._solve.history import History
 
 
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """Text for printing. All labels are equal, so results of any two methods have one structure."""
+
+    text: str = dataclasses.field(default="", compare=False)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
@@ -38,6 +45,7 @@ class Result:
     gradient_evaluations: Array
     value_evaluations: Array
     history: History | None
+    _metric: Label = dataclasses.field(default=Label(), kw_only=True, metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -80,8 +88,10 @@ class Result:
             "evaluations": f"{_span(self.gradient_evaluations)} with gradient, "
             f"{_span(self.value_evaluations)} without",
         }
+        if self._metric.text:
+            lines["preconditioner"] = self._metric.text
         title = f"Result of {status.size} problems" if status.ndim else "Result"
-        rows = [*self.message.splitlines(), *(f"{key:<12}{text}" for key, text in lines.items())]
+        rows = [*self.message.splitlines(), *(f"{key:<16}{text}" for key, text in lines.items())]
         return "\n  ".join([f"{title}: {names}", *rows])
 
 

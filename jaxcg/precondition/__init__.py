@@ -1,8 +1,11 @@
 """Preconditioners. Any function `v -> M⁻¹v` is one, for a symmetric positive definite `M`.
 
-`v` has the structure of the parameters, and `M` should resemble the Hessian.
+`v` has the structure of the parameters, and `M` should resemble the Hessian. `Dense` and
+`LimitedMemory` learn it from the steps of the run.
 """
 
+import numbers
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
@@ -12,7 +15,7 @@ from jax import Array
 from jaxcg._base.part import Conditions, Part, is_count, static
 from jaxcg._base.tree import Tree
 
-__all__ = ["Diagonal", "LimitedMemory"]
+__all__ = ["Automatic", "Dense", "Diagonal", "LimitedMemory"]
 
 
 class Diagonal(Part):
@@ -38,13 +41,47 @@ class Diagonal(Part):
         return jax.tree.map(lambda d, b: jax.tree.map(lambda a: divide(d, a), b), self.diagonal, v)
 
 
+class Dense(Part):
+    """A full matrix, learned from the steps by the self-scaled BFGS update.
+
+    It needs the fewest evaluations, at the price of n² numbers and four passes over them in each
+    iteration. Sharded parameters are gathered for it.
+    """
+
+
 class LimitedMemory(Part):
     """The L-BFGS approximation of the inverse Hessian, built from the last `memory` steps.
 
-    It keeps `2 * memory` more vectors, and saves the most on small ill-conditioned problems.
+    Args:
+        memory: The number of steps to keep, each of which takes two vectors.
+        diagonal: Learn a scale for each variable as well, in two more vectors. On badly scaled
+            problems this saves most of the evaluations.
     """
 
     memory: int = static(11)
+    _: KW_ONLY
+    diagonal: bool = static(False)
 
     def _conditions(self) -> Conditions:
         yield is_count(self.memory), "memory to be a positive Python integer"
+        yield isinstance(self.diagonal, bool), "diagonal to be True or False"
+
+
+class Automatic(Part):
+    """`Dense`, `LimitedMemory` over a diagonal, or none: whichever fits and should be quickest.
+
+    The choice is made when the problem is traced, from the number of variables and from a count
+    of the objective's operations. It is the same on every run, and a printed `Result` shows it.
+
+    Args:
+        max_bytes: The most memory that the preconditioner may take for one problem. By default
+            128 MiB, or the size of the objective's largest array if that is more.
+    """
+
+    _: KW_ONLY
+    max_bytes: float | None = static(None)
+
+    def _conditions(self) -> Conditions:
+        if self.max_bytes is not None:
+            in_range = isinstance(self.max_bytes, numbers.Real) and self.max_bytes >= 0
+            yield in_range, "max_bytes to be None or a Python number, zero or more"

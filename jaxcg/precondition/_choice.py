@@ -3,18 +3,36 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
+from jaxcg._base import tree
+from jaxcg._base.cost import Cost
 from jaxcg._base.metric import Metric
+from jaxcg._base.packing import Packing, packing_for
 from jaxcg._base.tree import Tree
-from jaxcg.precondition import LimitedMemory
+from jaxcg.precondition import Automatic, Dense, LimitedMemory
+from jaxcg.precondition._automatic import choose
+from jaxcg.precondition._compact import Compact
+from jaxcg.precondition._dense import DenseMatrix
 from jaxcg.precondition._fixed import Given, Identity
 from jaxcg.precondition._two_loop import TwoLoop
 
-Preconditioner: TypeAlias = Callable[[Tree], Tree] | LimitedMemory | None
+Learned: TypeAlias = Automatic | Dense | LimitedMemory
+Preconditioner: TypeAlias = Callable[[Tree], Tree] | Learned | None
 
 
-def metric_for(preconditioner: Preconditioner) -> Metric:
+def metric_for(
+    preconditioner: Preconditioner, x: Tree, sharded: bool, cost: Cost | None
+) -> tuple[Metric, Packing]:
+    """The metric for variables like `x`, and the packing of the vectors that it is given."""
+    packing = Packing() if sharded else packing_for(x)
+    if isinstance(preconditioner, Automatic):
+        itemsize = tree.scalar_dtype(x).itemsize
+        preconditioner = choose(tree.size(x), itemsize, sharded, cost, preconditioner.max_bytes)
     if preconditioner is None:
-        return Identity()
-    if isinstance(preconditioner, LimitedMemory):
-        return TwoLoop(preconditioner.memory)
-    return Given(preconditioner)
+        return Identity(), packing
+    if isinstance(preconditioner, Dense):
+        return DenseMatrix(), packing
+    if not isinstance(preconditioner, LimitedMemory):
+        return Given(preconditioner, packing), packing
+    if preconditioner.diagonal:
+        return Compact(preconditioner.memory), packing
+    return TwoLoop(preconditioner.memory), Packing()  # checkpoints hold its pairs leaf by leaf

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.metric import Secant
-from jaxcg._base.part import Part
+from jaxcg._base.packing import Packing
+from jaxcg._base.part import Part, static
 from jaxcg._base.tree import Tree
 
 
 class Identity(Part):
     """Plain CG."""
 
+    name: ClassVar[str] = "none (plain CG)"
     learns: ClassVar[bool] = False
     is_contraction: ClassVar[bool] = True
 
@@ -44,9 +46,12 @@ class Given(Identity):
     """A user's function `v -> M⁻¹v`."""
 
     function: Callable[[Tree], Tree]
+    packing: Packing = static()
+    name: ClassVar[str] = "the one given"
     is_contraction: ClassVar[bool] = False
 
     def apply(self, memory: Any, v: Tree) -> Tree:
+        v = self.packing.unpack(v)
         z = self.function(v)
         given = jax.tree.map(jnp.shape, z)
         wanted = jax.tree.map(jnp.shape, v)
@@ -54,4 +59,4 @@ class Given(Identity):
             raise ValueError(
                 f"The preconditioner returned shapes {given}; the parameters have {wanted}."
             )
-        return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), z, v)
+        return self.packing.pack(jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), z, v))

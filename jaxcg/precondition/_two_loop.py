@@ -9,12 +9,9 @@ from jax import Array, lax
 from jaxcg._base import tree
 from jaxcg._base.metric import Secant
 from jaxcg._base.part import Part, static
-from jaxcg._base.products import PARABOLA
 from jaxcg._base.tree import Tree
+from jaxcg.precondition._pair import earns_trust
 
-# A step of α = 1 is trusted after this many pairs, if the last α was within this factor of one.
-WARM_UP = 3
-NEAR_ONE = 2.7
 CYCLES = 20  # times n steps, after which the pairs are dropped: they can trap a run in a subspace
 
 
@@ -39,6 +36,10 @@ class TwoLoop(Part):
     size: int = static()
     learns: ClassVar[bool] = True
     is_contraction: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return f"LimitedMemory({self.size})"
 
     def init(self, x: Tree) -> Pairs:
         def ring() -> Tree:
@@ -94,16 +95,14 @@ class TwoLoop(Part):
         gamma = jnp.where(usable, gamma, memory.gamma)
         smoothed = jnp.sqrt(gamma) * jnp.sqrt(memory.gamma)
         cycle = min(CYCLES * tree.size(y), jnp.iinfo(jnp.int32).max)
-        forget = (secant.failed & (secant.step == 0)) | (secant.iterations % cycle == 0)
-        near_one = (stored >= WARM_UP) & (secant.step > 1 / NEAR_ONE) & (secant.step < NEAR_ONE)
+        forget = secant.misled | (secant.iterations % cycle == 0)
         return Pairs(
             steps=store(memory.steps, s),
             changes=store(memory.changes, y),
             rho=jnp.where(forget, 0, store(memory.rho, rho)),
             gamma=jnp.where(usable & (stored > 1), smoothed, gamma),
             stored=stored,
-            # On a quadratic a probe gives the exact step, and with it the finite end of linear CG.
-            trusted=near_one & (memory.trusted | (secant.bend > PARABOLA)),
+            trusted=earns_trust(secant, stored, memory.trusted),
         )
 
     def is_trusted(self, memory: Pairs) -> Array:

@@ -1,0 +1,55 @@
+"""The beta rule and the line search of `methods.automatic()`, which follow the metric.
+
+Without a learned metric they are those of `Method()`. With one, the direction `-M⁻¹g` is conjugate
+already: measured, a β term then gains nothing, and a nearly exact step is not worth an evaluation.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import beta
+from jaxcg._base.metric import Metric
+from jaxcg._base.part import Conditions
+from jaxcg._base.products import Products, Rule
+from jaxcg.linesearch import LineSearch, StrongWolfe
+from jaxcg.linesearch._searcher import Searcher, searcher_for
+from jaxcg.precondition._dense import DenseMatrix
+
+PLAIN_C2 = 0.5
+LEARNED_C2 = 0.9
+
+
+class AutomaticBeta(beta.Adaptive):
+    """`beta.Adaptive` in plain CG, and zero under a learned metric."""
+
+
+class AutomaticWolfe(StrongWolfe):
+    """`StrongWolfe`, whose `c2` suits the metric unless it is given."""
+
+    c2: float | None = None  # type: ignore[assignment]
+
+    def _conditions(self) -> Conditions:
+        return self.with_c2(PLAIN_C2)._conditions()
+
+    def with_c2(self, c2: float) -> StrongWolfe:
+        search = object.__new__(StrongWolfe)  # unchecked, since its numbers may be placeholders
+        vars(search).update(vars(self), c2=c2 if self.c2 is None else self.c2)
+        return search
+
+
+def _zero(p: Products) -> Array:
+    return jnp.zeros_like(p.gg)
+
+
+def beta_for(rule: Rule, metric: Metric) -> Rule:
+    return _zero if isinstance(rule, AutomaticBeta) and metric.learns else rule
+
+
+def searcher(rule: LineSearch, metric: Metric) -> Searcher:
+    if not isinstance(rule, AutomaticWolfe):
+        return searcher_for(rule)
+    found = searcher_for(rule.with_c2(LEARNED_C2 if metric.learns else PLAIN_C2))
+    # A matrix is trusted from its first update on, so the program need not hold a probe.
+    return dataclasses.replace(found, probes=not isinstance(metric, DenseMatrix))

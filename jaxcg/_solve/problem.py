@@ -1,0 +1,128 @@
+"""From what a user passes to what the iteration runs on."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import tree, variables
+from jaxcg._base.cost import Cost
+from jaxcg._base.objective import Traced, trace_objective
+from jaxcg._base.packing import Packing, may_be_sharded
+from jaxcg._base.part import Part, valid
+from jaxcg._base.products import Rule
+from jaxcg._base.tree import Tree
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.state import State
+from jaxcg._solve import chosen
+from jaxcg.linesearch import LineSearch
+from jaxcg.precondition._choice import Preconditioner, metric_for
+
+
+class Parts(Protocol):
+    """What is read of a `Method`."""
+
+    @property
+    def beta(self) -> Rule: ...
+    @property
+    def line_search(self) -> LineSearch: ...
+    @property
+    def restart(self) -> Rule: ...
+    @property
+    def preconditioner(self) -> Preconditioner: ...
+
+
+class Problem(NamedTuple):
+    """`x` is packed, and so are the vectors that `algorithm` and `objective` take."""
+
+    algorithm: Algorithm
+    objective: Traced
+    x: Tree
+    packing: Packing
+
+
+def map_vectors(function: Callable[[Tree], Tree], state: State) -> State:
+    """Pack or unpack a state."""
+    return state._replace(
+        x=function(state.x), grad=function(state.grad), direction=function(state.direction)
+    )
+
+
+def _in_dtype(node: Any, dtype: np.dtype) -> Any:
+    """A built-in part with its numbers in the dtype of the iteration's scalars."""
+    if isinstance(node, Part):
+        children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+        return jax.tree.unflatten(structure, [_in_dtype(child, dtype) for child in children])
+    if type(node) is tuple:
+        return tuple(_in_dtype(child, dtype) for child in node)
+    if not isinstance(node, (*variables.ARRAYS, int, float)):
+        return node
+    if jnp.ndim(node) > 0:
+        raise ValueError(
+            f"A method's numbers must be scalars, not of shape {jnp.shape(node)}: "
+            "sweep them with jax.vmap."
+        )
+    return jnp.asarray(node, dtype)
+
+
+def _shapes(memory: Any) -> list[tuple[int, ...]]:
+    return [jnp.shape(leaf) for leaf in jax.tree.leaves(memory)]
+
+
+def algorithm_for(
+    method: Parts, x: Tree, cost: Cost | None, memory: Any = None
+) -> tuple[Algorithm, Packing]:
+    """The method made ready for variables like `x`, and for an objective of this `cost`.
+
+    A `memory` that is given decides whether `x` counts as sharded, since a state may have been
+    moved to or from a mesh after it was made.
+    """
+    sharded = may_be_sharded(x)
+    metric, packing = metric_for(method.preconditioner, x, sharded, cost)
+
+    def suits_memory() -> bool:
+        return _shapes(memory) == _shapes(jax.eval_shape(lambda: metric.init(packing.pack(x))))
+
+    if memory is not None and not suits_memory():
+        metric, packing = metric_for(method.preconditioner, x, not sharded, cost)
+        if not suits_memory():
+            raise ValueError(
+                "This state was made with another preconditioner, or other parameters."
+            )
+    dtype = tree.scalar_dtype(x)
+    beta = _in_dtype(chosen.beta_for(method.beta, metric), dtype)
+    restart = _in_dtype(method.restart, dtype)
+    searcher = _in_dtype(chosen.searcher(method.line_search, metric), dtype)
+    in_range = valid((beta, restart, searcher, method.preconditioner))
+    algorithm = Algorithm(
+        beta=beta, restart=restart, searcher=searcher, metric=metric, valid=in_range
+    )
+    return algorithm, packing
+
+
+def without_weak_types(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)
+
+
+def prepare(
+    method: Parts,
+    fun: Callable[..., Any],
+    x: Tree,
+    carried: Tree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    memory: Any = None,
+    *,
+    by_cost: bool = True,
+) -> Problem:
+    """What every compiled entry point starts from. `by_cost` lets `Automatic` see the objective."""
+    x = without_weak_types(x)
+    objective, cost = trace_objective(fun, x, carried, args, has_aux)
+    algorithm, packing = algorithm_for(method, x, cost if by_cost else None, memory)
+    packed = dataclasses.replace(
+        objective, run=lambda constants, x: objective.run(constants, packing.unpack(x))
+    )
+    return Problem(algorithm=algorithm, objective=packed, x=packing.pack(x), packing=packing)

@@ -1,0 +1,73 @@
+"""A full matrix `H`, close to the inverse Hessian, by the self-scaled BFGS update."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import tree
+from jaxcg._base.metric import Secant
+from jaxcg._base.part import Part
+from jaxcg._base.tree import Tree
+from jaxcg.precondition._flat import flatten, unflatten
+from jaxcg.precondition._pair import normalised
+
+
+class Matrix(NamedTuple):
+    inverse: Array  # H
+    diagonal: Array  # its diagonal, which is all that is kept when H goes bad
+    stored: Array  # the number of updates since H was last diagonal
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.dot(matrix, vector, precision=lax.Precision.HIGHEST)
+
+
+class DenseMatrix(Part):
+    """The metric of `Dense()`."""
+
+    name: ClassVar[str] = "Dense()"
+    learns: ClassVar[bool] = True
+    is_contraction: ClassVar[bool] = False
+
+    def init(self, x: Tree) -> Matrix:
+        ones = jnp.ones(tree.size(x), tree.scalar_dtype(x))
+        return Matrix(
+            inverse=jnp.eye(ones.size, dtype=ones.dtype), diagonal=ones, stored=jnp.int32(0)
+        )
+
+    def apply(self, memory: Matrix, v: Tree) -> Tree:
+        return unflatten(_times(memory.inverse, flatten(v)), v)
+
+    def learn(self, memory: Matrix, secant: Secant) -> Matrix:
+        """`H ← (I - s y') τH (I - y s') + s s'`, for a pair with `s·y = 1`."""
+        pair = normalised(secant)
+        s = flatten(pair.s)
+        y = flatten(pair.y)
+        hy = _times(memory.inverse, y)
+        yhy = jnp.sum(y * hy)
+        # The first τ gives H its units. After that H only grows: BFGS is quick to shrink a matrix
+        # that is too large, and slow to enlarge one that is too small.
+        tau = jnp.where(memory.stored == 0, tree.ratio(1.0, yhy), jnp.maximum(pair.stiffness, 1))
+        usable = pair.usable & (yhy > 0) & jnp.isfinite(tau * yhy)
+        forgets = secant.misled | (pair.usable & ~usable)
+        updates = usable & ~forgets
+        tau = jnp.where(updates, tau, 1)
+
+        # As a difference of two squares the update is symmetric to the last bit. Any other form
+        # leaves a skew part, which no later update removes and every τ enlarges.
+        root = jnp.sqrt(1 + tau * jnp.where(updates, yhy, 0))
+        removed = jnp.where(updates, tau / root * hy, 0)
+        added = jnp.where(updates, root * s - removed, 0)
+        inverse = tau * memory.inverse + (jnp.outer(added, added) - jnp.outer(removed, removed))
+        diagonal = tau * memory.diagonal + (added**2 - removed**2)
+        diagonal = jnp.where((diagonal > 0) & jnp.isfinite(diagonal), diagonal, memory.diagonal)
+        on_diagonal = jnp.eye(s.size, dtype=bool)
+        return Matrix(
+            inverse=jnp.where(forgets, jnp.where(on_diagonal, diagonal[None], 0), inverse),
+            diagonal=diagonal,
+            stored=jnp.where(forgets, 0, memory.stored + updates.astype(jnp.int32)),
+        )
+
+    def is_trusted(self, memory: Matrix) -> Array:
+        return memory.stored > 0

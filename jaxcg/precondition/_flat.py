@@ -1,0 +1,40 @@
+"""A pytree as one real vector, for a metric that couples every pair of variables."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxcg._base import tree
+from jaxcg._base.tree import Tree
+
+
+def _placed(leaf: Array, spec: PartitionSpec) -> Array:
+    """On explicit mesh axes JAX moves no data unless it is told to."""
+    sharding = jax.typeof(leaf).sharding
+    if not sharding.mesh.explicit_axes:
+        return leaf
+    return jax.sharding.reshard(leaf, sharding.update(spec=spec))
+
+
+def flatten(v: Tree) -> Array:
+    """A complex leaf gives its real part, and then its imaginary part."""
+    dtype = tree.scalar_dtype(v)
+    pieces = []
+    for leaf in jax.tree.leaves(v):
+        leaf = _placed(leaf, PartitionSpec()).ravel()
+        pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([piece.astype(dtype) for piece in pieces])
+
+
+def unflatten(vector: Array, like: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = lax.split(vector, [tree.size(leaf) for leaf in leaves])
+
+    def restore(piece: Array, leaf: Array) -> Array:
+        if jnp.iscomplexobj(leaf):
+            piece = lax.complex(*jnp.split(piece, 2))
+        piece = tree.narrow(piece.reshape(leaf.shape), leaf)
+        return _placed(piece, jax.typeof(leaf).sharding.spec)
+
+    return structure.unflatten(map(restore, pieces, leaves))
