@@ -15,6 +15,7 @@ from jaxcg._base.part import Conditions
 from jaxcg._base.products import Products, Rule
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.linesearch._searcher import Searcher, searcher_for
+from jaxcg.linesearch._wolfe import LooseWolfe
 from jaxcg.precondition._dense import DenseMatrix
 
 PLAIN_C2 = 0.5
@@ -31,10 +32,10 @@ class AutomaticWolfe(StrongWolfe):
     c2: float | None = None  # type: ignore[assignment]
 
     def _conditions(self) -> Conditions:
-        return self.with_c2(PLAIN_C2)._conditions()
+        return self.as_kind(StrongWolfe, PLAIN_C2)._conditions()
 
-    def with_c2(self, c2: float) -> StrongWolfe:
-        search = object.__new__(StrongWolfe)  # unchecked, since its numbers may be placeholders
+    def as_kind(self, kind: type[StrongWolfe], c2: float) -> StrongWolfe:
+        search = object.__new__(kind)  # unchecked, since the check itself comes here
         vars(search).update(vars(self), c2=c2 if self.c2 is None else self.c2)
         return search
 
@@ -50,6 +51,8 @@ def beta_for(rule: Rule, metric: Metric) -> Rule:
 def searcher(rule: LineSearch, metric: Metric) -> Searcher:
     if not isinstance(rule, AutomaticWolfe):
         return searcher_for(rule)
-    found = searcher_for(rule.with_c2(LEARNED_C2 if metric.learns else PLAIN_C2))
+    if not metric.learns:
+        return searcher_for(rule.as_kind(StrongWolfe, PLAIN_C2))
+    found = searcher_for(rule.as_kind(LooseWolfe, LEARNED_C2))
     # A matrix is trusted from its first update on, so the program need not hold a probe.
     return dataclasses.replace(found, probes=not isinstance(metric, DenseMatrix))

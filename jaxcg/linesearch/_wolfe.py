@@ -21,6 +21,7 @@ MAX_REPEATS = 4  # trials that equal the low end of a narrow bracket: x has no f
 GUESS_SLOPE = 1e-3
 ZOOM_SLOPE = 0.1
 CHOOSY_TRIALS = 6
+LOOSE_SLOPE = 0.5
 AIM = 0.01  # of the acceptable downhill slopes, where those are all that a search accepts
 # A step that achieves less of the predicted decrease may have jumped over a well onto a plateau.
 PLATEAU = 0.05
@@ -69,6 +70,10 @@ class _Wolfe(Part):
 
     def _also_accepts(self, trial: Trial) -> Array | bool:
         return True
+
+    def _preferred_slopes(self) -> tuple[float, float]:
+        """The share of the slope that may remain at a guess, and at the next few trials."""
+        return GUESS_SLOPE, ZOOM_SLOPE
 
     def _aim(self) -> Array:
         """The share of the slope to leave: none, unless uphill slopes are all but forbidden."""
@@ -133,7 +138,8 @@ class _Wolfe(Part):
             decreases |= level & (tilt <= 1 - 2 * self.c1)
         flat = (tilt >= -self.c2) & (tilt <= self._uphill_bound()) & self._also_accepts(trial)
         if self.initial_step is None:
-            wanted = jnp.where(notes.tries > 0, ZOOM_SLOPE, jnp.where(line.trusted, 1, GUESS_SLOPE))
+            first, later = self._preferred_slopes()
+            wanted = jnp.where(notes.tries > 0, later, jnp.where(line.trusted, 1, first))
             flat &= (abs(tilt) <= wanted) | notes.fitted | (notes.tries >= CHOOSY_TRIALS)
         if self.max_step is not None:
             flat |= (trial.step >= self.max_step / line.unit) & (tilt < 0)
@@ -192,6 +198,13 @@ class StrongWolfe(_Wolfe):
             value at a guess, and prefers a nearly exact step.
         max_step: The longest step. It is accepted if the line still falls there.
     """
+
+
+class LooseWolfe(StrongWolfe):
+    """For quasi-Newton directions, which gain little from a nearly exact step."""
+
+    def _preferred_slopes(self) -> tuple[float, float]:
+        return LOOSE_SLOPE, LOOSE_SLOPE
 
 
 class WeakWolfe(_Wolfe):

@@ -3,15 +3,16 @@
 from jaxcg._base.cost import Cost
 from jaxcg.precondition import Dense, LimitedMemory
 
-# A metric is worth its while if it takes no more than this many times the objective's own work.
-# The matrix saves the most evaluations, and on an ill-conditioned problem nothing else will do.
-MATRIX_WORK = 1.0  # its n² entries, over the work of one value
-RING_WORK = 0.25  # the entries of its pairs, likewise
+# A metric pays while its entries are no more than this many times the work of one value. The
+# matrix saves the most evaluations, and on an ill-conditioned problem nothing else will do.
+SMALL_MATRIX_WORK = 2.0
+LARGE_MATRIX_WORK = 0.7
+RING_WORK = 0.25
+SMALL_MATRIX = 512  # variables: it stays in the cache, and is chosen when the work is not known
 ALWAYS_MATRIX = 128  # variables: below this, an iteration is mostly overhead whatever the metric
-ALWAYS_RING = 2**15  # likewise: the pairs stay in the cache
+ALWAYS_RING = 2**15  # variables: the pairs stay in the cache
 LONG_RING = 30
 SHORT_RING = 10
-BLIND_MATRIX = 512  # variables up to which a matrix is chosen when the objective is not known
 SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
 
 
@@ -26,11 +27,12 @@ def choose(
         return vectors * size * itemsize <= max_bytes
 
     if cost is None:
-        matrix_pays = size <= BLIND_MATRIX
+        matrix_pays = size <= SMALL_MATRIX
         long_ring_pays = False
         short_ring_pays = True
     else:
-        matrix_pays = size <= ALWAYS_MATRIX or size**2 <= MATRIX_WORK * cost.work
+        share = SMALL_MATRIX_WORK if size <= SMALL_MATRIX else LARGE_MATRIX_WORK
+        matrix_pays = size <= ALWAYS_MATRIX or size**2 <= share * cost.work
         long_ring_pays = 2 * LONG_RING * size <= RING_WORK * cost.work
         short_ring_pays = size <= ALWAYS_RING or 2 * SHORT_RING * size <= RING_WORK * cost.work
     if size == 0:

@@ -12,6 +12,8 @@ from jaxcg._base.tree import Tree
 from jaxcg.precondition._flat import flatten, unflatten
 from jaxcg.precondition._pair import normalised
 
+FIRST_SCALE = 3.0  # times the usual s·y / y·y, which suits only the stiffest direction
+
 
 class Matrix(NamedTuple):
     inverse: Array  # H
@@ -48,7 +50,9 @@ class DenseMatrix(Part):
         yhy = jnp.sum(y * hy)
         # The first τ gives H its units. After that H only grows: BFGS is quick to shrink a matrix
         # that is too large, and slow to enlarge one that is too small.
-        tau = jnp.where(memory.stored == 0, tree.ratio(1.0, yhy), jnp.maximum(pair.stiffness, 1))
+        tau = jnp.where(
+            memory.stored == 0, tree.ratio(FIRST_SCALE, yhy), jnp.maximum(pair.stiffness, 1)
+        )
         usable = pair.usable & (yhy > 0) & jnp.isfinite(tau * yhy)
         forgets = secant.misled | (pair.usable & ~usable)
         updates = usable & ~forgets
@@ -62,7 +66,9 @@ class DenseMatrix(Part):
         inverse = tau * memory.inverse + (jnp.outer(added, added) - jnp.outer(removed, removed))
         diagonal = tau * memory.diagonal + (added**2 - removed**2)
         diagonal = jnp.where((diagonal > 0) & jnp.isfinite(diagonal), diagonal, memory.diagonal)
-        on_diagonal = jnp.eye(s.size, dtype=bool)
+        index = jnp.arange(s.size, dtype=jnp.int32)
+        # Tied to `forgets`, or XLA would store this matrix and read it in every iteration.
+        on_diagonal = index[:, None] == jnp.where(forgets, index, -1)[None]
         return Matrix(
             inverse=jnp.where(forgets, jnp.where(on_diagonal, diagonal[None], 0), inverse),
             diagonal=diagonal,
