@@ -107,7 +107,7 @@ def _batch(
         own = iter(row)
         leaves = [leaf if axis is None else next(own) for leaf, axis in given]
         x, carried, args = jax.tree.unflatten(structure, leaves)
-        return solve(fun, x, carried, args, options._replace(progress=False))
+        return solve(fun, x, carried, args, options._replace(progress=False))[0]
 
     bar = Bar("problem", len(rows[0])) if options.progress else None
     return Batch(solve_one, rows, chunk, numbers, bar)

@@ -27,7 +27,7 @@ from jaxcg._core.search import search, take_step
 from jaxcg._core.state import DirectionScalars, Record, State, Step
 from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
-from jaxcg._core.verdict import examine_stall
+from jaxcg._core.verdict.review import review_if_stalled
 from jaxcg._solve.method import Method, check_method
 from jaxcg._solve.problem import algorithm_for, prepare
 from jaxcg.precondition._choice import metric_for
@@ -207,7 +207,8 @@ def _update(
     state, step = take_step(state, found, flow)
     state = stopping.after_search(state, found.outcome)
     state = state._replace(status=_stalled_if(~moved, state.status))
-    state = examine_stall(objective, state, UNLIMITED)
+    stalled = ~is_running(state.status)
+    state = review_if_stalled(algorithm, objective, state, live=jnp.array(True))
 
     updates = tree.where(moved, tree.scale(step.step, direction.vector), tree.zeros_like(x))
     new = ConjugateGradientState(
@@ -217,7 +218,7 @@ def _update(
         iterations=state.iterations,
         gradient_evaluations=state.gradient_evaluations,
         value_evaluations=state.value_evaluations,
-        bearing=_remember(direction, memory, moved, packing),
+        bearing=_remember(direction, state.pairs, moved & ~stalled, packing),
         move=step,
         record=state.record,
     )

@@ -74,3 +74,12 @@ def in_any_problem(flag: Array) -> Array:
 @in_any_problem.def_vmap
 def _over_the_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return in_any_problem(jnp.any(flag)), False
+
+
+def only_if(wanted: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`change(carry)` if it is `wanted`. Unlike `lax.cond`, a loop of one turn copies nothing."""
+
+    def once(given: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        return jnp.zeros_like(wanted), change(given[1])
+
+    return while_loop(lambda given: given[0], once, (wanted, carry))[1]

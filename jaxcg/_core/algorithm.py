@@ -3,16 +3,20 @@
 from jax import Array
 
 from jaxcg._base.metric import Metric
-from jaxcg._base.part import Part
+from jaxcg._base.part import Part, static
 from jaxcg._base.products import Rule
 from jaxcg.linesearch._searcher import Searcher
 
 
 class Algorithm(Part):
-    """A `Method` made ready for one problem. `valid` says whether its numbers are in range."""
+    """A `Method` made ready for one problem.
+
+    `valid` says whether its numbers are in range, and `rescales` whether its metric is `Rescaled`.
+    """
 
     beta: Rule
     restart: Rule
     searcher: Searcher
     metric: Metric
     valid: Array
+    rescales: bool = static(False)

@@ -19,9 +19,41 @@ class Status(Code):
     INVALID_PARAMETERS = 8
 
 
+class Finding(Code):
+    """What the default stopping test made of a point."""
+
+    NONE = 0
+    MINIMUM = 1
+    SLOPE = 2
+    GAIN = 3
+    STEP = 4
+    EDGE = 5
+
+
+FAILED_TESTS = {
+    Finding.SLOPE: (
+        "The slope test failed: the gradient is not small beside its change over a short step. "
+        "Smooth any kink in the objective, or reduce its noise; if it is badly scaled, use the "
+        "default method. Or the gradient may be wrong: see jax.test_util.check_grads."
+    ),
+    Finding.GAIN: (
+        "The gain test failed: Newton's step promises a lower value, along a narrow valley, a "
+        "plateau or a saddle. Use float64, centre the features, or start elsewhere."
+    ),
+    Finding.STEP: (
+        "The step test failed: the value hardly changes, but Newton's step would move x far. The "
+        "minimum is ill determined or infinitely far. Use float64, or add a small penalty."
+    ),
+    Finding.EDGE: (
+        "The curvature could not be measured: the objective is NaN or infinite right beside this "
+        "point. If the minimum is on the edge of its domain, give that edge as lower or upper."
+    ),
+}
+STALLED = "No step improves on this point, yet it is not a minimum by the default test."
+
 MESSAGES = {
     Status.RUNNING: "The run has not ended.",
-    Status.CONVERGED: "Converged: the gradient meets the stopping test.",
+    Status.CONVERGED: "Converged: the point meets the stopping test.",
     Status.MAX_ITERATIONS: (
         "Reached max_iterations before converging. Raise it, rescale the variables, or use a "
         "preconditioner."

@@ -55,4 +55,4 @@ def searcher(rule: LineSearch, metric: Metric) -> Searcher:
         return searcher_for(rule.as_kind(StrongWolfe, PLAIN_C2))
     found = searcher_for(rule.as_kind(LooseWolfe, LEARNED_C2))
     # A matrix is trusted from its first update on, so the program need not hold a probe.
-    return dataclasses.replace(found, probes=not isinstance(metric, DenseMatrix))
+    return dataclasses.replace(found, probes=metric.name != DenseMatrix.name)

@@ -18,7 +18,7 @@ from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import UNLIMITED
-from jaxcg._core.verdict import examine_stall
+from jaxcg._core.verdict.review import review_if_stalled
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
 from jaxcg._solve.problem import map_vectors, prepare
 from jaxcg.linesearch import LineSearch, StrongWolfe
@@ -113,5 +113,5 @@ def _step(method: Method, fun: Callable[..., Any], state: State, *rest: Any) -> 
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
     running = is_running(old.status)
     new, _ = iterate(algorithm, objective, old, UNLIMITED, Flow())
-    new = examine_stall(objective, new, jnp.where(running, UNLIMITED, 0))
+    new = review_if_stalled(algorithm, objective, new, live=running)
     return map_vectors(packing.unpack, tree.where(running, new, old))

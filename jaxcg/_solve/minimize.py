@@ -7,13 +7,15 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxcg._base import variables
+from jaxcg import restart
+from jaxcg._base import tree, variables
 from jaxcg._base.flow import Flow
 from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import trace
 from jaxcg._base.packing import Packing
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Scalar, Tree
+from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
 from jaxcg._derivatives.implicit import Implicit, attach
@@ -22,8 +24,11 @@ from jaxcg._solve.loop import run
 from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import Options, check_options
 from jaxcg._solve.problem import map_vectors, prepare
-from jaxcg._solve.result import Label, Result
+from jaxcg._solve.result import Label, Result, with_finding
 from jaxcg.precondition import Automatic
+from jaxcg.precondition._rescaled import Rescaled
+
+LARGEST_RESCALED = 4000  # variables in plain CG; beyond, units would cost memory and time
 
 
 def minimize(
@@ -88,12 +93,10 @@ def minimize(
         derivative=derivative,
     )
     x, carried = variables.split(x0)
-    result = call_compiled(solve, fun, x, carried, variables.as_arguments(args), options)
-    return (
-        result
-        if carried is None
-        else dataclasses.replace(result, x=variables.merge(result.x, carried))
-    )
+    result, finding = call_compiled(solve, fun, x, carried, variables.as_arguments(args), options)
+    if carried is not None:
+        result = dataclasses.replace(result, x=variables.merge(result.x, carried))
+    return with_finding(result, finding)
 
 
 def _for_derivative(method: Method, derivative: Implicit | Unrolled) -> Method:
@@ -101,6 +104,23 @@ def _for_derivative(method: Method, derivative: Implicit | Unrolled) -> Method:
     if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):
         return dataclasses.replace(method, preconditioner=None)
     return method
+
+
+def _lends_units(method: Method, algorithm: Algorithm, x: Tree, options: Options) -> bool:
+    """Whether to let the default test rescale a metric that has no room for units in its state.
+
+    A paper's method is never rescaled: its restarts are its own.
+    """
+    return (
+        options.stopping.gtol is None
+        and isinstance(options.derivative, Implicit)
+        and isinstance(method.restart, restart.Adaptive)
+        and not algorithm.rescales
+        and (
+            algorithm.metric.learns
+            or (algorithm.metric.is_contraction and tree.size(x) <= LARGEST_RESCALED)
+        )
+    )
 
 
 def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
@@ -117,26 +137,34 @@ def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
 
 def solve(
     fun: Callable[..., Any], x: Tree, carried: Tree, args: tuple[Any, ...], options: Options
-) -> Result:
-    """The traced part of `minimize`. The result's `x` holds the variables alone."""
+) -> tuple[Result, Array]:
+    """The traced part of `minimize`: a result that holds the variables alone, and a `Finding`."""
     derivative = options.derivative
     method = _for_derivative(options.method, derivative)
     algorithm, objective, x, packing = prepare(method, fun, x, carried, args, options.has_aux)
-    options = options._replace(method=method)
+    lent_units = _lends_units(method, algorithm, x, options)
+    if lent_units:
+        algorithm = dataclasses.replace(algorithm, metric=Rescaled(algorithm.metric), rescales=True)
     if (callback := options.callback) is not None:
 
         def with_users_leaves(state: State) -> Any:
             state = map_vectors(packing.unpack, state)
+            state = state._replace(pairs=state.pairs.inner) if lent_units else state
             return callback(state._replace(x=variables.merge(state.x, carried)))
 
         options = options._replace(callback=with_users_leaves)
 
     if isinstance(derivative, Unrolled):
-        state, history = run(algorithm, objective, x, options, UnrolledFlow(derivative.iterations))
+        algorithm = dataclasses.replace(algorithm, rescales=False)
+        state, history, watch, _ = run(
+            algorithm, objective, x, options, UnrolledFlow(derivative.iterations)
+        )
         point = (state.x, state.value, state.aux)
     else:
         fixed, start = lax.stop_gradient((objective, x))
-        state, history = lax.stop_gradient(kernel(run, algorithm, fixed, start, options, Flow()))
+        state, history, watch, _ = lax.stop_gradient(
+            kernel(run, algorithm, fixed, start, options, Flow())
+        )
         point = attach(
             _on_packed_vectors(derivative, packing),
             objective,
@@ -145,7 +173,7 @@ def solve(
             precondition=trace(functools.partial(algorithm.metric.apply, state.pairs), x),
         )
     x, value, aux = point
-    return Result(
+    result = Result(
         x=packing.unpack(x),
         value=value,
         grad=packing.unpack(state.grad),
@@ -157,3 +185,4 @@ def solve(
         history=history,
         _metric=Label(algorithm.metric.name),
     )
+    return result, watch.finding

@@ -20,6 +20,7 @@ from jaxcg._core.state import State
 from jaxcg._solve import chosen
 from jaxcg.linesearch import LineSearch
 from jaxcg.precondition._choice import Preconditioner, metric_for
+from jaxcg.precondition._rescaled import Rescaled
 
 
 class Parts(Protocol):
@@ -98,7 +99,12 @@ def algorithm_for(
     searcher = _in_dtype(chosen.searcher(method.line_search, metric), dtype)
     in_range = valid((beta, restart, searcher, method.preconditioner))
     algorithm = Algorithm(
-        beta=beta, restart=restart, searcher=searcher, metric=metric, valid=in_range
+        beta=beta,
+        restart=restart,
+        searcher=searcher,
+        metric=metric,
+        valid=in_range,
+        rescales=isinstance(metric, Rescaled),
     )
     return algorithm, packing
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.tree import Tree
-from jaxcg._core.status import MESSAGES, Status
+from jaxcg._core.status import FAILED_TESTS, MESSAGES, STALLED, Finding, Status
 from jaxcg._solve.history import History
 
 
@@ -61,7 +61,7 @@ class Result:
             )
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return MESSAGES[Status(int(status))]
+            return _explain(Status(int(status)), vars(self).get("_finding"))
         codes, counts = np.unique(status, return_counts=True)
         return "\n".join(
             f"{n} of {status.size}: {MESSAGES[Status(c)]}"
@@ -93,6 +93,22 @@ class Result:
         title = f"Result of {status.size} problems" if status.ndim else "Result"
         rows = [*self.message.splitlines(), *(f"{key:<16}{text}" for key, text in lines.items())]
         return "\n  ".join([f"{title}: {names}", *rows])
+
+
+def with_finding(result: Result, finding: Array) -> Result:
+    """Note which test failed, for `message`.
+
+    It is no leaf, since the leaves are the format of stored results. So it is lost on the way
+    through `jit` or `vmap`, and the message then lists every cause.
+    """
+    if not isinstance(finding, jax.core.Tracer):
+        vars(result)["_finding"] = finding
+    return result
+
+
+def _explain(status: Status, finding: Array | None) -> str:
+    failed = None if finding is None else FAILED_TESTS.get(Finding(int(finding)))
+    return f"{STALLED} {failed}" if failed and status == Status.NO_PROGRESS else MESSAGES[status]
 
 
 def _is_concrete(leaf: Any) -> bool:

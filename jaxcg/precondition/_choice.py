@@ -13,6 +13,7 @@ from jaxcg.precondition._automatic import choose
 from jaxcg.precondition._compact import Compact
 from jaxcg.precondition._dense import DenseMatrix
 from jaxcg.precondition._fixed import Given, Identity
+from jaxcg.precondition._rescaled import Rescaled
 from jaxcg.precondition._two_loop import TwoLoop
 
 Learned: TypeAlias = Automatic | Dense | LimitedMemory
@@ -30,9 +31,9 @@ def metric_for(
     if preconditioner is None:
         return Identity(), packing
     if isinstance(preconditioner, Dense):
-        return DenseMatrix(), packing
+        return Rescaled(DenseMatrix()), packing
     if not isinstance(preconditioner, LimitedMemory):
         return Given(preconditioner, packing), packing
     if preconditioner.diagonal:
-        return Compact(preconditioner.memory), packing
+        return Rescaled(Compact(preconditioner.memory)), packing
     return TwoLoop(preconditioner.memory), Packing()  # checkpoints hold its pairs leaf by leaf

@@ -33,15 +33,6 @@ class Identity(Part):
         return jnp.array(False)
 
 
-class Weighted(Identity):
-    """`M⁻¹v = weights * v`, for weights in (0, 1]."""
-
-    weights: Tree
-
-    def apply(self, memory: Any, v: Tree) -> Tree:
-        return jax.tree.map(lambda weight, leaf: weight.astype(leaf.dtype) * leaf, self.weights, v)
-
-
 class Given(Identity):
     """A user's function `v -> M⁻¹v`."""
 

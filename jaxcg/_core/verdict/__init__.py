@@ -1,0 +1,11 @@
+"""The default stopping test, which does not depend on the units of `x` or of the value.
+
+A point is a minimum if Newton's step from it is negligible: beside `x` in its length, and beside
+the value in what it gains. The curvature is measured afresh, from the change in the gradient over
+small nudges of `x`, since the run may never have moved along the direction that matters.
+
+- `units` finds each variable's own unit: a length over which all have the same curvature.
+- `newton` estimates Newton's step in those units, by linear CG.
+- `examination` makes the evaluations for both, and gives a `Finding`.
+- `review` says when a run is examined, and what becomes of it.
+"""

@@ -1,0 +1,125 @@
+"""When a run is examined, and what becomes of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import tree
+from jaxcg._base.code import first_of
+from jaxcg._base.flow import Flow, only_if
+from jaxcg._base.objective import Objective
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.direction import initial_direction
+from jaxcg._core.state import State
+from jaxcg._core.status import Finding, Status, is_running
+from jaxcg._core.stopping import UNLIMITED
+from jaxcg._core.verdict import units
+from jaxcg._core.verdict.examination import Examination, examine
+from jaxcg._core.verdict.tolerances import tolerances_at
+from jaxcg.precondition import _rescaled as rescaled
+
+DUE = 1e-5  # roundings of the value and of its decrease: a run that expects less is examined
+SOONER = 1e4  # times that, once the run falters or reaches a limit
+IDLE = 2  # iterations with no new low, at which it falters
+BLIND = 1e4  # a metric that expects this many times too little has missed a variable
+MOST_EVALUATIONS = 300  # of one examination
+
+
+class Watch(NamedTuple):
+    """What a run remembers of its examinations."""
+
+    threshold: Array  # the next one is due when the run expects to gain less
+    finding: Array  # of the last one
+
+
+def first_watch(state: State) -> Watch:
+    return Watch(jnp.full_like(state.record.first_value, jnp.inf), jnp.int32(Finding.NONE))
+
+
+def _expected_gain(algorithm: Algorithm, state: State) -> Array:
+    """What the run itself expects of its next step. It may be blind, so this decides nothing."""
+    step = jnp.where(algorithm.metric.is_trusted(state.pairs), 1, state.course.guess)
+    return abs(state.course.gd) * step / state.course.unit
+
+
+def _has_stalled(state: State) -> Array:
+    return state.status == Status.NO_PROGRESS.value
+
+
+def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
+    running = is_running(state.status)
+    tolerances = tolerances_at(state, ~running)
+    at_limit = (state.status == Status.MAX_ITERATIONS.value) | (
+        state.status == Status.STOPPED.value
+    )
+    falters = at_limit | (state.record.idle >= IDLE) | (state.record.failures > 0)
+    threshold = DUE * tolerances.eps * (tolerances.value + tolerances.decrease)
+    threshold = jnp.where(falters, SOONER * threshold, threshold)
+    threshold = jnp.where(running, jnp.minimum(threshold, watch.threshold), threshold)
+    little = _expected_gain(algorithm, state) < threshold
+    return _has_stalled(state) | (little & (running | at_limit))
+
+
+def _restart_in_units(algorithm: Algorithm, state: State, found: Examination) -> State:
+    value = state.value.astype(found.size.dtype)
+    scales = tree.scale(lax.rsqrt(found.units.energy), units.lengths(found.units))
+    memory = rescaled.restart(algorithm.metric, state.pairs, state.x, scales, value)
+    direction = initial_direction(algorithm, memory, state.x, value, state.grad, Flow())
+    zero = jnp.zeros_like(state.iterations)
+    return state._replace(
+        direction=direction.vector,
+        course=direction.scalars._replace(guess=jnp.ones_like(value)),
+        status=zero + Status.RUNNING.value,
+        record=state.record._replace(idle=zero, failures=zero),
+        pairs=memory,
+    )
+
+
+def review(
+    algorithm: Algorithm,
+    objective: Objective,
+    state: State,
+    due: Array,
+    watch: Watch,
+    max_evaluations: Array | int,
+) -> tuple[State, Watch]:
+    """Examine the run if it is `due`. At a minimum it has converged, and otherwise it goes on.
+
+    If it had stalled or was blind to some variable, it goes on in the units that were measured.
+    """
+    fixed, objective, watch = lax.stop_gradient((state, objective, watch))
+    tolerances = tolerances_at(fixed, final=~is_running(state.status))
+    left = max_evaluations - state.gradient_evaluations - state.value_evaluations
+    budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
+    found = examine(objective, fixed, tolerances, budget)
+    converged = found.finding == Finding.MINIMUM.value
+    expected = _expected_gain(algorithm, fixed)
+    new = state._replace(
+        status=first_of((converged, Status.CONVERGED), otherwise=state.status),
+        gradient_evaluations=state.gradient_evaluations + found.spent,
+    )
+    threshold = expected / jnp.clip(10 * jnp.nan_to_num(found.excess), 100, 1 / tolerances.eps)
+    if algorithm.rescales:
+        blind = is_running(new.status) & (found.plain_gain > BLIND * expected)
+        gained = rescaled.gain_since(state.pairs, state.value.astype(expected.dtype))
+        restarts = (
+            (found.finding != Finding.NONE.value)
+            & (_has_stalled(new) | blind)
+            & (gained > tolerances.allowed_gain(found.size, found.noise))
+        )
+        new = only_if(restarts, lambda state: _restart_in_units(algorithm, state, found), new)
+        threshold = jnp.where(restarts, found.plain_gain / 100, threshold)
+    return new, tree.where(due, Watch(threshold, found.finding), watch)
+
+
+def review_if_stalled(
+    algorithm: Algorithm, objective: Objective, state: State, live: Array
+) -> State:
+    """For a run that the user steps, which has no tolerance and so goes on until it stalls."""
+    due = live & _has_stalled(state)
+
+    def reviewed(state: State) -> State:
+        return review(algorithm, objective, state, due, first_watch(state), UNLIMITED)[0]
+
+    return only_if(due, reviewed, state)

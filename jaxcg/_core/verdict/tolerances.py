@@ -1,0 +1,84 @@
+"""What counts as negligible. Every threshold is relative, and follows the rounding unit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._core.state import State
+
+LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
+ROUNDINGS = 4.0, 30.0  # in x, whose cost may be left to gain: by a run that goes on, and otherwise
+NOISE_MARGIN = 10.0  # over the noise that one nudge has shown
+MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
+
+
+class Tolerances(NamedTuple):
+    """The figures in the comments are for float64 and float32."""
+
+    eps: float
+    value: Array  # its magnitude
+    decrease: Array  # since the start of the run
+    final: Array  # whether the run can go no further, so that noise is allowed for
+
+    @property
+    def nudge(self) -> float:
+        """The length of a nudge, as a share of x: 1.5e-8 or 3.5e-4."""
+        return self.eps**0.5
+
+    @property
+    def slope(self) -> float:
+        """The largest gradient, as a share of its change over a nudge: 1/30."""
+        return max(self.eps**0.25, 1 / 30)
+
+    @property
+    def step(self) -> float:
+        """The longest Newton step, as a share of x: 4e-5 or 1.2e-2."""
+        return self.eps**0.28
+
+    @property
+    def gain(self) -> float:
+        """The largest decrease that is left, as a share of the value: 9e-8 or 1e-4."""
+        return min(self.eps**0.45, 1e-4)
+
+    @property
+    def vanished(self) -> Array:
+        """A value below this has fallen to nothing: 2e-20 or 1e-11 of the decrease."""
+        return 1e-4 * self.eps * self.decrease
+
+    def floor(self, size: Array) -> Array:
+        """The gain that is negligible even if the least value is zero.
+
+        `size` is what an error as large as x itself would cost.
+        """
+        roundings = jnp.where(self.final, ROUNDINGS[1], ROUNDINGS[0]).astype(size.dtype)
+        rounding = jnp.minimum(roundings * self.eps, self.nudge) ** 2 * size
+        return rounding + jnp.minimum(self.vanished, 1e-4 * self.eps * size)
+
+    def allowed_gain(self, size: Array, noise: Array) -> Array:
+        most = MOST_NOISE * (self.value + MOST_NOISE * jnp.minimum(self.decrease, size))
+        hidden = jnp.where(self.final, jnp.minimum(NOISE_MARGIN * noise, most), 0)
+        return self.gain * self.value + self.floor(size) + hidden
+
+    def gentle(self, energy: Array, size: Array) -> Array:
+        """The `energy` of a nudge, cut down if the objective may not be quadratic that far.
+
+        Beside a variable with a large offset, such as a date, a small share of x is a long way.
+        """
+        above_rounding = (300 * self.eps) ** 2 * size
+        return jnp.minimum(energy, jnp.maximum(1e-4 * (self.value + self.decrease), above_rounding))
+
+    def longest_nudge(self, size: Array) -> Array:
+        """As an energy. The second term admits any step whose gain the value could not show."""
+        return LONGEST_NUDGE**2 * size + 10 * self.eps / self.slope**2 * self.value
+
+
+def tolerances_at(state: State, final: Array) -> Tolerances:
+    value = state.value.astype(state.record.first_value.dtype)
+    return Tolerances(
+        eps=tree.epsilon((state.x, state.value)),
+        value=abs(value),
+        decrease=jnp.maximum(state.record.first_value - value, 0),
+        final=final,
+    )

@@ -1,0 +1,109 @@
+"""Finds each variable's own unit, by nudging all the variables at once.
+
+The energy of a variable is the length of its nudge times the change in its entry of the gradient.
+It has the units of the value, whatever those of the variable. The lengths are adjusted until all
+the energies agree, which is Ruiz's equilibration of the Hessian. Each round halves the logarithm
+of the error, so a few rounds span any scale.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.tree import Tree
+from jaxcg._core.verdict.tolerances import Tolerances
+
+BALANCED = 4  # doublings: lengths that are wrong by no more need no further round
+DIES_AWAY = 1e-2  # the share of a slope that is left after a nudge, if it leads onto level ground
+RETREAT = 4  # halvings of every length, after a nudge that left the objective's domain
+
+
+class Units(NamedTuple):
+    exponents: Tree  # each length is two to this power; int16 takes less memory than a vector
+    energy: Array  # of one variable, over one length
+
+
+def _exponent(length: Array) -> Array:
+    info = jnp.finfo(length.dtype)
+    return jnp.clip(jnp.round(jnp.log2(length)), info.minexp + 1, info.maxexp - 2).astype(jnp.int16)
+
+
+def lengths(units: Units) -> Tree:
+    return jax.tree.map(lambda power: jnp.exp2(power.astype(units.energy.dtype)), units.exponents)
+
+
+def first_units(x: Tree, grad_norm: Array, tolerances: Tolerances) -> Units:
+    """A small share of each variable's size. One that is zero starts far too short, which is safe."""
+    largest = tree.max_abs(x)
+    typical = jnp.where(largest > 0, largest, tree.ratio(tolerances.value, grad_norm))
+    for_zero = tolerances.eps * jnp.where(typical > 0, typical, 1)
+
+    def of_leaf(leaf: Array) -> Array:
+        size = abs(leaf).astype(largest.dtype)
+        return _exponent(tolerances.nudge * jnp.where(size > 0, size, for_zero))
+
+    return Units(jax.tree.map(of_leaf, x), energy=jnp.ones_like(largest))
+
+
+def energies(units: Units, grad: Tree, change: Tree) -> Tree:
+    """Where the slope hardly changed, the slope itself gives the energy."""
+
+    def of_leaf(length: Array, grad: Array, change: Array) -> Array:
+        return length * jnp.maximum(abs(change), abs(grad))
+
+    return jax.tree.map(of_leaf, lengths(units), grad, change)
+
+
+def balance(units: Units, energy: Array, x: Tree, grad: Tree, change: Tree) -> tuple[Units, Array]:
+    """Lengths closer to the common `energy`, and whether the old ones were close already."""
+
+    def of_leaf(length: Array, own: Array, x: Array, grad: Array, change: Array) -> Array:
+        wanted = length * jnp.sqrt(energy) / jnp.sqrt(own)
+        # On its way up, a length stops once at the variable's own size. A slope that dies away
+        # over that distance leads to an asymptote, and a longer nudge would only overflow.
+        size = abs(x).astype(length.dtype)
+        below_size = length < size / 2
+        level = (abs(grad + change) <= DIES_AWAY * abs(grad)) & ~below_size
+        longest = jnp.where(below_size, size, jnp.where(level, length, jnp.inf))
+        return jnp.minimum(wanted, longest)
+
+    old = lengths(units)
+    new = jax.tree.map(of_leaf, old, energies(units, grad, change), x, grad, change)
+    exponents = jax.tree.map(_exponent, new)
+    close = jax.tree.map(lambda a, b: abs(a - b) <= BALANCED, exponents, units.exponents)
+    return Units(exponents, energy), tree.all_true(close)
+
+
+def doubled(units: Units, times: Array) -> Units:
+    """Every length doubled so many `times`, which may be negative."""
+    exponents = jax.tree.map(lambda power: power + times.astype(jnp.int16), units.exponents)
+    return Units(exponents, units.energy * jnp.exp2(2 * times.astype(units.energy.dtype)))
+
+
+def downhill(grad: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1, -jnp.sign(leaf)), grad)
+
+
+def next_signs(grad: Tree, change: Tree) -> Tree:
+    """Signs under which the changes add up and do not cancel, as in Hager's estimate of a norm.
+
+    An entry that has not yet changed by much goes downhill, where it will meet a kink or a wall.
+    """
+
+    def of_leaf(down: Array, grad: Array, change: Array) -> Array:
+        return jnp.where(abs(change) > 4 * abs(grad), jnp.sign(change), down)
+
+    return jax.tree.map(of_leaf, downhill(grad), grad, change)
+
+
+def gradient_in(units: Units, grad: Tree) -> Tree:
+    """A gradient in units in which the curvature along each variable is about one."""
+    return tree.scale(1 / units.energy, tree.multiply(lengths(units), grad))
+
+
+def squared_size_in(units: Units, x: Tree) -> Array:
+    scaled = jax.tree.map(lambda x, length: abs(x).astype(length.dtype) / length, x, lengths(units))
+    return tree.dot(scaled, scaled)

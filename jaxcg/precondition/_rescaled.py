@@ -1,0 +1,67 @@
+"""Any metric, after a change of each variable's unit. The default stopping test gives the units."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.metric import Metric, Secant
+from jaxcg._base.part import Part
+from jaxcg._base.tree import Tree
+
+MOST_RESTARTS = 20  # at a kink, each would gain a little for ever
+
+
+class Scaled(NamedTuple):
+    inner: Any  # the memory of the metric, which works on `x / scales`
+    scales: Tree
+    value: Array  # of the objective when the scales were last set
+    restarts: Array
+
+
+class Rescaled(Part):
+    inner: Metric
+    is_contraction: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    @property
+    def learns(self) -> bool:
+        return self.inner.learns
+
+    def init(self, x: Tree) -> Scaled:
+        dtype = tree.scalar_dtype(x)
+        return Scaled(
+            inner=self.inner.init(x),
+            scales=jax.tree.map(lambda leaf: jnp.ones_like(leaf.real, dtype), x),
+            value=jnp.full((), jnp.finfo(dtype).max, dtype),
+            restarts=jnp.int32(0),
+        )
+
+    def apply(self, memory: Scaled, v: Tree) -> Tree:
+        z = self.inner.apply(memory.inner, tree.multiply(memory.scales, v))
+        return tree.multiply(memory.scales, z)
+
+    def learn(self, memory: Scaled, secant: Secant) -> Scaled:
+        secant = secant._replace(
+            direction=tree.multiply(jax.tree.map(jnp.reciprocal, memory.scales), secant.direction),
+            change=tree.multiply(memory.scales, secant.change),
+        )
+        return memory._replace(inner=self.inner.learn(memory.inner, secant))
+
+    def is_trusted(self, memory: Scaled) -> Array:
+        return self.inner.is_trusted(memory.inner)
+
+
+def restart(metric: Metric, memory: Scaled, x: Tree, scales: Tree, value: Array) -> Scaled:
+    """Forget what was learned, and begin again in new units."""
+    return metric.init(x)._replace(scales=scales, value=value, restarts=memory.restarts + 1)
+
+
+def gain_since(memory: Scaled, value: Array) -> Array:
+    """What the last change of units has gained, or zero when there have been too many."""
+    return jnp.where(memory.restarts < MOST_RESTARTS, memory.value - value, 0)

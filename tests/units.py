@@ -1,0 +1,148 @@
+"""Fits with known answers, in random units. For a long run: python -m tests.units 10000
+
+Each variable and the objective get a factor of their own, up to 1e±9 in float64 and 1e±5 in
+float32. The kind of fit is traced, so one program serves all. Each has four variables.
+"""
+
+import collections
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax import lax
+
+import jaxcg
+from jaxcg import Method, methods, precondition
+from tests.common import rosenbrock
+
+ROWS = 40
+METHODS = {
+    "default": methods.automatic(),
+    "plain": Method(),
+    "diagonal": Method(preconditioner=precondition.LimitedMemory(3, diagonal=True)),
+    "pairs": Method(preconditioner=precondition.LimitedMemory()),
+    "family": methods.family(),
+    "armijo": methods.polak_ribiere_armijo(),
+}
+
+
+def squares(model):
+    """Least squares, on data that `model` gives at `truth`, plus `errors`."""
+    return lambda z, t, a, truth, errors: jnp.mean(
+        (model(z, t, a) - model(truth, t, a) - errors) ** 2
+    )
+
+
+def peak(z, t, _):
+    return z[0] * jnp.exp(-(((t - 0.4 * z[1]) / (0.2 * z[2])) ** 2)) + z[3]
+
+
+def normal(z, t, a, truth, errors):
+    spread = z[0] * (1 + t)
+    residuals = a[:, 1:] @ (z - truth)[1:] + a[:, 0]
+    return jnp.mean(jnp.log(spread) + (residuals / spread) ** 2 / 2)
+
+
+def logistic(z, t, a, truth, errors):
+    return jnp.mean(jax.nn.softplus(a @ z) - jax.nn.sigmoid(a @ truth + errors) * (a @ z))
+
+
+def noisy(z, t, a, truth, errors):
+    """Its residuals are rounded to a thousand times the rounding unit."""
+    residuals = (a @ z + 1024) - (a @ truth + errors + 1024)
+    return jnp.mean(lax.optimization_barrier(residuals) ** 2)
+
+
+KINDS = {  # the objective, and whether its start and some of its answer may be zero
+    "linear": (squares(lambda z, t, a: a @ z), True),
+    "cubic": (squares(lambda z, t, a: z[0] + t * (z[1] + t * (z[2] + t * z[3]))), True),
+    "singular": (squares(lambda z, t, a: a[:, :3] @ z[:3] + (a[:, 0] - a[:, 1]) * z[3]), True),
+    "unused": (squares(lambda z, t, a: a[:, :3] @ z[:3]), True),
+    "logistic": (logistic, True),
+    "poisson": (lambda z, t, a, b, e: jnp.mean(jnp.exp(a @ z / 2) - jnp.exp(a @ b / 2 + e) * (a @ z / 2)), True),
+    "noisy": (noisy, True),
+    "raised": (lambda z, t, a, b, e: 100 + jnp.mean(jnp.cosh(a @ (z - b) / 2 + e)), True),
+    "rosenbrock": (lambda z, t, a, b, e: rosenbrock(z[:2]) + rosenbrock(z[2:]), True),
+    "quartic": (lambda z, t, a, b, e: jnp.mean((a @ (z - b)) ** 4), True),
+    "decay": (squares(lambda z, t, a: z[0] * jnp.exp(-3 * t / z[1]) + z[2] + a[:, 0] * z[3]), False),
+    "peak": (squares(peak), False),
+    "saturation": (squares(lambda z, t, a: z[0] * t / (z[1] / 3 + t) + a[:, :2] @ z[2:]), False),
+    "product": (squares(lambda z, t, a: z[0] * z[1] * t + a[:, :2] @ z[2:]), False),
+    "normal": (normal, False),
+}  # fmt: skip
+
+
+def natural(z, kind, *data):
+    return lax.switch(kind, [fun for fun, _ in KINDS.values()], z, *data)
+
+
+def objective(x, x_unit, f_unit, *rest):
+    return f_unit * natural(x * x_unit, *rest)
+
+
+def draw(seed, dtype):
+    rng = np.random.default_rng(seed)
+    kind = seed % len(KINDS)
+    truth = rng.uniform(0.7, 1.4, 4)
+    start = truth * rng.uniform(0.7, 1.4, 4)
+    if list(KINDS.values())[kind][1]:
+        truth = truth * rng.choice([-1, 0, 1, 1], 4) * (rng.uniform() > 0.15)
+        start = rng.normal(size=4) * (rng.uniform() > 0.4)
+    errors = rng.choice([0, 1e-3, 0.05]) * rng.normal(size=ROWS)
+    reach = 9 if dtype == "float64" else 5
+    x_unit = 10 ** rng.uniform(-reach, reach, 4)
+    f_unit = 10 ** rng.uniform(-reach, reach)
+    data = np.linspace(0, 1, ROWS), rng.normal(size=(ROWS, 4)), truth, errors
+    x0, x_unit, f_unit, *data = (
+        np.asarray(a, dtype) for a in (start / x_unit, x_unit, f_unit, *data)
+    )
+    return x0, (x_unit, f_unit, np.int32(kind), *data)
+
+
+@jax.jit
+def solve(method, x0, args):
+    return jaxcg.minimize(objective, x0, args, method=method, max_iterations=3000)
+
+
+_both = jax.jit(jax.value_and_grad(natural))
+
+
+def is_right(x, args):
+    """Whether SciPy's BFGS, in float64 and in natural units, finds nothing that matters."""
+    x_unit, _, kind, *data = args
+    z = np.asarray(x, float) * x_unit
+    data = [np.asarray(a, float) for a in data]
+    value = float(_both(z, kind, *data)[0])
+    both = lambda z: jax.device_get(_both(z, kind, *data))
+    best = scipy.optimize.minimize(both, z, jac=True, method="BFGS", options={"gtol": 1e-11})
+    share, floor, distance = (1e-6, 1e-14, 1e-4) if x.dtype == "float64" else (1e-3, 1e-7, 2e-2)
+    close = (
+        abs(best.x - z).max() <= distance * max(1, abs(z).max()) or list(KINDS)[kind] == "quartic"
+    )
+    return close and value - best.fun <= share * abs(best.fun) + floor
+
+
+def outcome(seed, name, dtype):
+    x0, args = draw(seed, dtype)
+    result = jax.device_get(solve(METHODS[name], x0, args))
+    if not result.success:
+        return "failure", result
+    return "right" if is_right(result.x, args) else "wrong", result
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name in sys.argv[2:] or METHODS:
+        for dtype in ("float64", "float32"):
+            seeds = collections.defaultdict(list)
+            spent = []
+            for seed in range(int(sys.argv[1]) // 2):
+                verdict, result = outcome(seed, name, dtype)
+                seeds[verdict].append(seed)
+                spent.append(result.gradient_evaluations + result.value_evaluations)
+            print(name, dtype, {verdict: len(some) for verdict, some in seeds.items()}, end=" ")
+            print(f"median evaluations {np.median(spent):.0f}; wrong:", seeds["wrong"][:20])
+            failed = collections.Counter(list(KINDS)[s % len(KINDS)] for s in seeds["failure"])
+            print("  failures:", dict(failed.most_common(6)), seeds["failure"][:8], flush=True)
