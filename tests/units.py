@@ -55,18 +55,22 @@ def noisy(z, t, a, truth, errors):
     return jnp.mean(lax.optimization_barrier(residuals) ** 2)
 
 
+def poisson(z, t, a, truth, errors):
+    return jnp.mean(jnp.exp(a @ z / 2) - jnp.exp(a @ truth / 2 + errors) * (a @ z / 2))
+
+
 KINDS = {  # the objective, and whether its start and some of its answer may be zero
     "linear": (squares(lambda z, t, a: a @ z), True),
     "cubic": (squares(lambda z, t, a: z[0] + t * (z[1] + t * (z[2] + t * z[3]))), True),
     "singular": (squares(lambda z, t, a: a[:, :3] @ z[:3] + (a[:, 0] - a[:, 1]) * z[3]), True),
     "unused": (squares(lambda z, t, a: a[:, :3] @ z[:3]), True),
     "logistic": (logistic, True),
-    "poisson": (lambda z, t, a, b, e: jnp.mean(jnp.exp(a @ z / 2) - jnp.exp(a @ b / 2 + e) * (a @ z / 2)), True),
+    "poisson": (poisson, True),
     "noisy": (noisy, True),
     "raised": (lambda z, t, a, b, e: 100 + jnp.mean(jnp.cosh(a @ (z - b) / 2 + e)), True),
     "rosenbrock": (lambda z, t, a, b, e: rosenbrock(z[:2]) + rosenbrock(z[2:]), True),
     "quartic": (lambda z, t, a, b, e: jnp.mean((a @ (z - b)) ** 4), True),
-    "decay": (squares(lambda z, t, a: z[0] * jnp.exp(-3 * t / z[1]) + z[2] + a[:, 0] * z[3]), False),
+    "decay": (squares(lambda z, t, a: z[0] * jnp.exp(-t / z[1]) + z[2] + a[:, 0] * z[3]), False),
     "peak": (squares(peak), False),
     "saturation": (squares(lambda z, t, a: z[0] * t / (z[1] / 3 + t) + a[:, :2] @ z[2:]), False),
     "product": (squares(lambda z, t, a: z[0] * z[1] * t + a[:, :2] @ z[2:]), False),

@@ -208,9 +208,11 @@ def _update(
     state = stopping.after_search(state, found.outcome)
     state = state._replace(status=_stalled_if(~moved, state.status))
     stalled = ~is_running(state.status)
+    searched = state.x
     state = review_if_stalled(algorithm, objective, state, live=jnp.array(True))
 
     updates = tree.where(moved, tree.scale(step.step, direction.vector), tree.zeros_like(x))
+    updates = tree.add(updates, tree.subtract(state.x, searched))  # the review may leave a plateau
     new = ConjugateGradientState(
         value=state.value.astype(dtype),
         grad=packing.unpack(state.grad),

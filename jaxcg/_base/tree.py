@@ -4,7 +4,6 @@ A gradient is kept as JAX gives it, which for a complex leaf is the conjugate of
 direction. So `slope` does not conjugate, and `conj` turns a gradient into a direction.
 """
 
-import functools
 from typing import Any, TypeAlias
 
 import jax
@@ -105,6 +104,10 @@ def _combine(operation: Any, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(of_leaf, a, b)
 
 
+def add(a: Tree, b: Tree) -> Tree:
+    return _combine(jnp.add, a, b)
+
+
 def subtract(a: Tree, b: Tree) -> Tree:
     return _combine(jnp.subtract, a, b)
 
@@ -124,11 +127,11 @@ def negate(tree: Tree) -> Tree:
 
 def move(x: Tree, step: Array, direction: Tree) -> Tree:
     """`x + step * direction`, rounded as an optax update would be."""
-    return _combine(jnp.add, x, scale(step, direction))
+    return add(x, scale(step, direction))
 
 
 def where(condition: Array, a: Tree, b: Tree) -> Tree:
-    return jax.tree.map(functools.partial(jnp.where, condition), a, b)
+    return jax.tree.map(lambda p, q: p if p is q else jnp.where(condition, p, q), a, b)
 
 
 def zeros_like(tree: Tree) -> Tree:

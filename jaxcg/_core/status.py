@@ -28,6 +28,7 @@ class Finding(Code):
     GAIN = 3
     STEP = 4
     EDGE = 5
+    LOWER = 6
 
 
 FAILED_TESTS = {
@@ -43,6 +44,10 @@ FAILED_TESTS = {
     Finding.STEP: (
         "The step test failed: the value hardly changes, but Newton's step would move x far. The "
         "minimum is ill determined or infinitely far. Use float64, or add a small penalty."
+    ),
+    Finding.LOWER: (
+        "The plateau test failed: some variable has no effect here, but the value is lower with it "
+        "nearer zero. Start it from a smaller value, or use the default method."
     ),
     Finding.EDGE: (
         "The curvature could not be measured: the objective is NaN or infinite right beside this "

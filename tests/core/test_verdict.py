@@ -1,14 +1,17 @@
-"""The default stopping test in float32, on fits whose answer is known from float64."""
+"""The default stopping test, on fits whose answer is known."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 
 import jaxcg
-from jaxcg import Status
-from tests.common import assert_close, regression
+from benchmarks import nist
+from jaxcg import Method, Status, precondition
+from tests import units
+from tests.common import assert_close, regression, rosenbrock, states_of
 
 TIMES = np.linspace(80, 760, 14)
 NOISE = 0.1 * np.random.default_rng(0).normal(size=14)
@@ -39,6 +42,7 @@ def test_a_stall_on_the_side_of_a_narrow_valley_is_no_success():
     result = jaxcg.minimize(saturation, STARTS[0], method=method)
     assert result.value > 100 * saturation(best_saturation().astype("float32"))
     assert result.status == Status.NO_PROGRESS
+    assert "test failed" in result.message
 
 
 def test_a_gentle_slope_far_above_the_minimum_is_no_success():
@@ -66,3 +70,182 @@ def test_an_ordinary_fit_succeeds_whatever_its_residual(noise, scale):
 
 def squares(w, features, targets):
     return jnp.sum((features @ w - targets) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("default", "float64"), ("default", "float32"), ("plain", "float32"), ("family", "float64")],
+)
+@pytest.mark.usefixtures("lenient")
+def test_no_wrong_success_in_random_units(name, dtype):
+    outcomes = [units.outcome(seed, name, dtype)[0] for seed in range(120)]
+    assert "wrong" not in outcomes
+    assert outcomes.count("right") >= (1 if name == "family" else 114)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "share", "floor"), [("float64", 1e-6, 1e-16), ("float32", 1e-3, 1e-8)]
+)
+@pytest.mark.usefixtures("lenient")
+def test_a_second_run_from_a_success_gains_nothing(dtype, share, floor):
+    again = jax.jit(lambda x, args: jaxcg.minimize(units.objective, x, args, gtol=0).value)
+    for seed in range(120, 210):
+        x0, args = units.draw(seed, dtype)
+        first = units.solve(units.METHODS["default"], x0, args)
+        gain = first.value - again(first.x, args)
+        assert not first.success or gain <= share * abs(first.value) + floor * args[1], seed
+
+
+def spread_and_mean(p):
+    data = 1e6 * jnp.arange(2, 7, dtype=p.dtype)
+    return jnp.mean(jnp.log(p[1]) + ((data - p[0]) / p[1]) ** 2 / 2)
+
+
+def slow_decay(p):
+    times = jnp.linspace(0, 4000, 20, dtype=p.dtype)
+    return jnp.sum((p[0] * jnp.exp(-times / p[1]) - 1e-3 * jnp.exp(-times / 1000)) ** 2)
+
+
+def faint_peak(p):
+    times = jnp.linspace(0, 1, 80, dtype=p.dtype)
+    model = lambda height, centre, width: height * jnp.exp(-(((times - centre) / width) ** 2) / 2)
+    return jnp.sum((model(*p) - model(1e-8, 0.4, 0.1)) ** 2)
+
+
+def line_through_dates(p):
+    days = jnp.arange(365, dtype=p.dtype)
+    return jnp.mean((p[0] + p[1] * (738000 + days) - (10 + 0.01 * days)) ** 2)
+
+
+def narrow_peak_far_out(p):
+    times = 500 + jnp.linspace(-4, 4, 60, dtype=p.dtype)
+    model = lambda height, centre, width: height * jnp.exp(-(((times - centre) / width) ** 2) / 2)
+    return jnp.sum((model(*p) - model(3e3, 500.3, 1.1)) ** 2)
+
+
+BADLY_SCALED = [  # the objective, a start and the answer
+    (spread_and_mean, [1, 1], [4e6, 2**0.5 * 1e6]),
+    (slow_decay, [2e-3, 2000], [1e-3, 1000]),
+    (faint_peak, [1.3e-8, 0.55, 0.2], [1e-8, 0.4, 0.1]),
+    (narrow_peak_far_out, [2e3, 500, 1.5], [3e3, 500.3, 1.1]),
+    (line_through_dates, [0, 0], [-7370, 0.01]),
+]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("fun", "start", "answer"), BADLY_SCALED)
+def test_a_small_gradient_is_not_taken_for_a_minimum(fun, start, answer, dtype):
+    result = jaxcg.minimize(fun, np.array(start, dtype))
+    assert result.success or (fun, dtype) == (line_through_dates, "float32")
+    if result.success:
+        np.testing.assert_allclose(result.x, answer, rtol=2e-3 if dtype == "float32" else 1e-6)
+
+
+def by_optax(method, fun, x):
+    optimizer = jaxcg.conjugate_gradient(method, value_fn=fun)
+    state = optimizer.init(x)
+    step = jax.jit(lambda x, state: optimizer.update(jax.grad(fun)(x), state, x))
+    while state.status == Status.RUNNING:
+        updates, state = step(x, state)
+        x = optax.apply_updates(x, updates)
+    return x, state.status
+
+
+def by_step(method, fun, x):
+    last = states_of(method, fun, x, 5000)[-1]
+    return last.x, last.status
+
+
+@pytest.mark.parametrize("entry", [by_step, by_optax])
+def test_a_stepped_run_gets_the_same_verdict(entry):
+    start, answer = np.array(BADLY_SCALED[2][1:], "float32")
+    x, status = entry(jaxcg.methods.automatic(), faint_peak, start)
+    assert status == Status.CONVERGED
+    np.testing.assert_allclose(x, answer, rtol=1e-3)
+    x, status = entry(Method(), faint_peak, start)
+    assert status == Status.NO_PROGRESS or np.allclose(x, answer, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("MGH17", jaxcg.methods.automatic()),
+        ("Nelson", Method(preconditioner=precondition.Dense())),
+        ("Nelson", Method(preconditioner=precondition.LimitedMemory(11))),
+        ("Nelson", Method(preconditioner=precondition.LimitedMemory(11, diagonal=True))),
+    ],
+)
+def test_hard_regressions_of_nist(name, method):
+    residuals, starts, certified = nist.regressions()[name]
+    result = jaxcg.minimize(lambda b: jnp.sum(residuals(b) ** 2), starts[0], method=method)
+    assert result.success or name != "Nelson"
+    if result.success:
+        assert_close(result.value / jnp.sum(residuals(certified) ** 2), 1.0, 1e-6)
+
+
+def gaussian_process(logs, times, data):
+    kernel = jnp.exp(2 * logs[0] - ((times[:, None] - times[None]) / jnp.exp(logs[1])) ** 2 / 2)
+    root = jnp.linalg.cholesky(
+        kernel + jnp.exp(2 * logs[2]) * jnp.eye(len(times), dtype=logs.dtype)
+    )
+    white = jax.scipy.linalg.solve_triangular(root, data, lower=True)
+    return white @ white / 2 + jnp.log(jnp.diag(root)).sum()
+
+
+def test_a_noisy_likelihood_succeeds_at_its_minimum():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        times = np.sort(rng.uniform(0, 6, 40))
+        data = np.array([times, np.sin(times) + 0.01 * rng.normal(size=40)])
+        best = jaxcg.minimize(gaussian_process, np.zeros(3), tuple(data), gtol=1e-6)
+        result = jaxcg.minimize(
+            gaussian_process, np.zeros(3, "float32"), tuple(data.astype("float32"))
+        )
+        assert result.success, seed
+        assert gaussian_process(result.x.astype(float), *data) - best.value < 1e-3 * abs(best.value)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("method", [jaxcg.methods.automatic(), Method()], ids=["default", "plain"])
+def test_minima_that_give_x_no_size(method, dtype):
+    weights = np.geomspace(1, 1e3, 20).astype(dtype)
+    kinds = [
+        lambda x: jnp.sum(weights * x**2),
+        lambda x: jnp.sum(weights * x**4),
+        lambda x: jnp.sum(weights * (jnp.cosh(x) - 1)),
+        lambda x: jnp.sum(weights * jnp.cosh(x)),
+        lambda x: jnp.sum(weights * (jnp.exp(x) - 1 - x)),
+        lambda x: jnp.sum(x**4 - x**2),
+    ]
+    solve = lambda kind, start: jaxcg.minimize(
+        lambda x: jax.lax.switch(kind, kinds, x), start, method=method, max_iterations=3000
+    )
+    solve = jax.jit(solve)
+    for kind in range(5):
+        result = solve(kind, np.linspace(0.5, 1.5, 20, dtype=dtype))
+        assert result.success, kind
+        assert abs(result.x).max() < (0.02 if kind == 1 else 1e-3)
+    far = solve(5, np.linspace(1e7, 2e7, 20, dtype=dtype))  # from here it looks like the others
+    assert far.success
+    assert_close(far.value, -5.0, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_variable_that_goes_to_infinity_for_no_gain_is_no_failure(dtype):
+    fun = lambda x: 3 + (x[0] - 1) ** 2 + 1 / (1 + jnp.exp(2 * x[1]))
+    result = jaxcg.minimize(fun, np.zeros(2, dtype))
+    assert result.success
+    assert_close(result.value, 3.0, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_test_takes_a_few_evaluations_on_an_easy_problem(dtype):
+    features, targets = (a.astype(dtype) for a in regression(rows=200, n=30))
+    result = jaxcg.minimize(squares, np.zeros(30, dtype), (features, targets), history=True)
+    assert result.success
+    assert result.gradient_evaluations - result.history.gradient_evaluations[result.iterations] <= 8
+
+
+def test_the_message_names_the_test_that_failed():
+    kink = lambda x: rosenbrock(x) + 30 * abs(x[0] - np.pi / 7) + (x[0] == np.pi / 7).astype(float)
+    assert "slope test" in jaxcg.minimize(kink, np.zeros(2)).message

@@ -11,10 +11,12 @@ from jaxcg._base.code import Code, first_of
 from jaxcg._base.flow import while_loop
 from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree, ratio
+from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding
-from jaxcg._core.verdict import newton, units
+from jaxcg._core.verdict import flat, newton, units
 from jaxcg._core.verdict.newton import Newton
+from jaxcg._core.verdict.nudge import Nudge, nudge_to, uphill
 from jaxcg._core.verdict.tolerances import Tolerances
 from jaxcg._core.verdict.units import Units
 
@@ -25,8 +27,10 @@ CYCLES = 20  # times n steps that do not suffice show a valley too narrow to mea
 
 class _Stage(Code):
     ORIGIN = 0  # only if x and the value both seem to be vanishing
-    UNITS = 1
-    NEWTON = 2
+    FIRST = 1  # a nudge of each variable by a share of its size
+    PLATEAU = 2  # only if some variable did not answer that
+    UNITS = 3
+    NEWTON = 4
 
 
 class Examination(NamedTuple):
@@ -38,121 +42,118 @@ class Examination(NamedTuple):
     rounds: Array  # evaluations in this stage
     units: Units
     direction: Tree  # of the next nudge, in units
-    reach: Array  # what `direction` is multiplied by
-    residual: Tree
+    residual: Tree  # of linear CG; before that, a mark on the variables that are to shrink
+    factor: Array  # what `direction` is multiplied by, or the marked variables
     newton: Newton
     size: Array  # what an error as large as x would cost
     noise: Array  # in the value
     plain_gain: Array  # that of a Newton step which took the Hessian to be diagonal
-    excess: Array  # the gain that is left, over the one that is allowed
+    excess: Array  # what is left to gain, over what is allowed
+    last: tuple[Tree, Evaluation] | None  # the last nudge, for a run that can go on from it
 
 
-class _Nudge(NamedTuple):
-    """What a nudge showed."""
-
-    value: Array
-    change: Tree  # in the gradient
-    fall: Array  # of the value
-    curvature: Array  # the change in the slope along the nudge
-    error: Array  # of the trapezoid rule, which is exact on a quadratic
-    finite: Array
+def _is_at(now: Examination, stage: _Stage) -> Array:
+    return now.stage == stage.value
 
 
-def _uphill(grad: Tree) -> Tree:
-    return tree.widened(tree.conj(grad), tree.scalar_dtype(grad))
+def _next_point(state: State, now: Examination) -> Tree:
+    shrinks = _is_at(now, _Stage.ORIGIN) | _is_at(now, _Stage.PLATEAU)
+
+    def of_leaf(x: Array, length: Array, direction: Array, mark: Array) -> Array:
+        factor = now.factor.astype(x.dtype)
+        nudged = x + factor * length.astype(x.dtype) * direction
+        return jnp.where(shrinks, jnp.where(mark == 0, x, factor * x), nudged)
+
+    x = tree.widened(state.x, now.factor.dtype)
+    return jax.tree.map(of_leaf, x, units.lengths(now.units), now.direction, now.residual)
 
 
-def _anew(vector: Tree, count: Array) -> Tree:
-    """`vector`, tied to a count, so that XLA cannot work out `|vector|` early and store it."""
-    return tree.scale(jnp.sign(abs(count) + 1).astype(tree.scalar_dtype(vector)), vector)
-
-
-def _nudge(objective: Objective, state: State, now: Examination, eps: float) -> _Nudge:
-    dtype = now.reach.dtype
-    offsets = tree.scale(now.reach, tree.multiply(units.lengths(now.units), now.direction))
-    shrink = jnp.where(now.stage == _Stage.ORIGIN.value, eps, 1).astype(dtype)
-    x = jax.tree.map(
-        lambda x, offset: tree.narrow(tree.widen(x, dtype) + offset, x),
-        tree.scale(shrink, state.x),
-        offsets,
+def _to_stage(now: Examination, stage: _Stage, factor: float = 1.0) -> Examination:
+    return now._replace(
+        stage=jnp.int32(stage), rounds=jnp.int32(0), factor=jnp.full_like(now.factor, factor)
     )
-    (value, _), grad = objective.with_grad(x)
-    change = tree.subtract(_uphill(grad), _uphill(state.grad))
-    moved = tree.widened(tree.subtract(x, state.x), dtype)
-    curvature = tree.dot(change, moved)
-    fall = state.value.astype(dtype) - value.astype(dtype)
-    error = abs(fall + tree.dot(_uphill(state.grad), moved) + curvature / 2)
-    return _Nudge(value.astype(dtype), change, fall, curvature, error, jnp.isfinite(error))
 
 
-def _falls_to_the_origin(state: State, nudge: _Nudge, eps: float) -> Array:
-    """Whether the objective still looks the same at `eps * x`: a bowl, with its bottom at zero.
-
-    Then nothing but the start gives x a size, and x has become negligible beside that.
-    """
-    grad = _uphill(state.grad)
-    there = jax.tree.map(jnp.add, grad, nudge.change)
-    flatter = jax.tree.map(lambda a, b: abs(a) <= eps**0.5 * abs(b), there, grad)
-    most = eps * abs(tree.slope(state.grad, state.x))
-    return tree.all_true(flatter) & (nudge.value >= 0) & (nudge.value <= eps**0.5 * most)
+def _after_origin(state: State, now: Examination, nudge: Nudge, eps: float) -> Examination:
+    at_origin = flat.falls_to_the_origin(state, nudge, eps)
+    finding = first_of((at_origin, Finding.MINIMUM), otherwise=Finding.NONE)
+    return _to_stage(now, _Stage.FIRST)._replace(finding=finding)
 
 
-def _round_of_units(
-    state: State, now: Examination, nudge: _Nudge, tolerances: Tolerances
+def _after_first(
+    state: State, now: Examination, nudge: Nudge, tolerances: Tolerances
+) -> tuple[Examination, Tree]:
+    """Read the common energy and the noise from the first nudge, and mark the idle variables."""
+    total = tree.sum_abs(units.energies(now.units, uphill(state.grad), nudge.change))
+    size = total / tolerances.nudge**2
+    total = jnp.maximum(tolerances.gentle(total, size), tolerances.nudge**2 * tolerances.value)
+    energy = jnp.maximum(total / float(max(tree.size(state.x), 1)), jnp.finfo(total.dtype).tiny)
+    # An error that is the slope's, and not the value's, costs its square over the curvature.
+    noise = nudge.error + nudge.error * ratio(nudge.error, abs(nudge.curvature))
+    measured = now._replace(units=now.units._replace(energy=energy), size=size, noise=noise)
+    idle = flat.idle_variables(state, nudge, tolerances.allowed_gain(size, noise) + total)
+    return tree.where(_is_at(now, _Stage.FIRST) & nudge.finite, measured, now), idle
+
+
+def _after_plateau(
+    state: State, now: Examination, nudge: Nudge, tolerances: Tolerances
 ) -> Examination:
-    grad = _uphill(state.grad)
-    n = float(tree.size(grad))
-    first = now.rounds == 0
-    total = tree.sum_abs(units.energies(now.units, grad, nudge.change))
-    total = tolerances.gentle(total, total / tolerances.nudge**2)
-    total = jnp.maximum(total, tolerances.nudge**2 * tolerances.value)
-    energy = jnp.where(first, jnp.maximum(total / n, jnp.finfo(total.dtype).tiny), now.units.energy)
-    new, balanced = units.balance(now.units, energy, state.x, grad, nudge.change)
+    """Shrink the idle variables until the value moves. If it falls, this was no minimum."""
+    allowed = tolerances.allowed_gain(now.size, now.noise)
+    lower = nudge.finite & (nudge.fall > allowed)
+    unmoved = (abs(nudge.fall) <= allowed) & ~flat.all_flatten(state, nudge, now.residual)
+    further = now._replace(rounds=now.rounds + 1, factor=flat.SHRINK * now.factor)
+    new = tree.where(
+        unmoved & (further.rounds < flat.MOST_SHRINKS), further, _to_stage(now, _Stage.UNITS)
+    )
+    return new._replace(finding=first_of((lower, Finding.LOWER), otherwise=Finding.NONE))
+
+
+def _after_units(
+    state: State, now: Examination, nudge: Nudge, tolerances: Tolerances
+) -> Examination:
+    """Adjust the units. Once they stand, make the slope test and begin linear CG."""
+    grad = uphill(state.grad)
+    energy = now.units.energy
+    new, balanced = units.balance(now.units, state.x, grad, nudge.change, tolerances.slope)
     residual = tree.negate(units.gradient_in(new, grad))
     size = energy * units.squared_size_in(new, state.x)
     steepest = tree.max_abs(residual)
-    rr = tree.dot(residual, residual)
-
-    # A gradient that is noise stops mattering over a longer nudge. One at a kink never does.
-    flat = steepest <= tolerances.slope
-    room = jnp.floor(jnp.log2(tolerances.longest_nudge(size) / (n * energy)) / 2)
-    needed = jnp.ceil(jnp.log2(2 * jnp.minimum(steepest, 1) / tolerances.slope))
+    level = steepest <= tolerances.slope
     last = now.rounds + 1 >= MOST_ROUNDS
-    lengthens = balanced & ~flat & tolerances.final & (room > 0) & ~last
-    new = units.doubled(new, jnp.where(lengthens, jnp.minimum(needed, room), 0))
-    retreat = units.doubled(now.units, jnp.int32(-units.RETREAT))
-    done = (balanced & nudge.finite & ~lengthens) | last
 
-    # An error that is the slope's, and not the value's, costs its square over the curvature.
-    noise = nudge.error + nudge.error * ratio(nudge.error, abs(nudge.curvature))
-    noise = jnp.where(first & nudge.finite, jnp.maximum(now.noise, noise), now.noise)
-    lower = nudge.finite & (nudge.fall > tolerances.allowed_gain(size, noise))
-    finding = first_of(
-        (last & ~nudge.finite, Finding.EDGE),
-        (done & ~flat, Finding.SLOPE),
-        (done & (lower | (now.excess > 1)), Finding.GAIN),
-        otherwise=Finding.NONE,
-    )
-    signs = tree.where(nudge.finite, units.next_signs(grad, nudge.change), now.direction)
-    return now._replace(
+    # A gradient that is noise, or that leads into a flat bowl, stops mattering over a longer
+    # nudge. One at a kink never does.
+    longest = tolerances.longest_nudge(size, now.noise) / float(max(tree.size(grad), 1))
+    room = jnp.floor(jnp.log2(longest / energy) / 2)
+    needed = jnp.ceil(jnp.log2(2 * jnp.minimum(steepest, 1) / tolerances.slope))
+    may_lengthen = tolerances.final | (tolerances.value <= tolerances.floor(size))
+    lengthens = balanced & ~level & may_lengthen & (room > 0) & ~last
+    done = (balanced & ~lengthens) | last
+    finding = first_of((done & ~level, Finding.SLOPE), otherwise=Finding.NONE)
+    rr = tree.dot(residual, residual)
+    adjusted = now._replace(
         finding=finding,
         stage=first_of((done, _Stage.NEWTON), otherwise=_Stage.UNITS),
-        rounds=jnp.where(
-            done, 0, now.rounds + nudge.finite.astype(jnp.int32) + ~nudge.finite * ~first
-        ),
-        units=tree.where(nudge.finite, new, retreat),
-        direction=tree.where(done, residual, signs),
+        rounds=jnp.where(done, 0, now.rounds + 1),
+        units=units.doubled(new, jnp.where(lengthens, jnp.minimum(needed, room), 0)),
+        direction=tree.where(done, residual, units.next_signs(grad, nudge.change)),
         residual=residual,
         newton=newton.begin(rr),
         size=size,
-        noise=noise,
         plain_gain=energy * rr / 2,
-        excess=jnp.where(done, (steepest / tolerances.slope) ** 2, jnp.where(lower, 2, now.excess)),
+        excess=(steepest / tolerances.slope) ** 2,
     )
+    retreated = now._replace(
+        finding=first_of((last, Finding.EDGE), otherwise=Finding.NONE),
+        rounds=now.rounds + 1,
+        units=units.doubled(now.units, jnp.int32(-units.RETREAT)),
+    )
+    return tree.where(nudge.finite, adjusted, retreated)
 
 
-def _step_of_newton(now: Examination, nudge: _Nudge) -> Examination:
-    image = tree.scale(1 / now.reach, units.gradient_in(now.units, nudge.change))
+def _after_newton(now: Examination, nudge: Nudge) -> Examination:
+    image = tree.scale(1 / now.factor, units.gradient_in(now.units, nudge.change))
     alpha = newton.step_length(now.newton, now.direction, image)
     residual = tree.move(now.residual, -alpha, image)
     scalars, beta = newton.advance(now.newton, alpha, tree.dot(residual, residual))
@@ -188,54 +189,61 @@ def _weigh(state: State, now: Examination, tolerances: Tolerances) -> Examinatio
     )
     # The curvature of a gentle direction shows best over the cube root of the rounding unit.
     wanted = tolerances.gentle(tolerances.eps ** (2 / 3) * now.size, now.size)
-    reach = jnp.sqrt(jnp.maximum(wanted / energy, float(n)) / now.newton.pp)
-    return now._replace(finding=finding, reach=reach, excess=jnp.fmax(now.excess, gain / allowed))
+    factor = jnp.sqrt(jnp.maximum(wanted / energy, float(n)) / now.newton.pp)
+    return now._replace(finding=finding, factor=factor, excess=jnp.fmax(now.excess, gain / allowed))
+
+
+def _advance(state: State, now: Examination, nudge: Nudge, tolerances: Tolerances) -> Examination:
+    """Hand a nudge to the stage that asked for it."""
+    now, idle = _after_first(state, now, nudge, tolerances)
+    on_plateau = _is_at(now, _Stage.FIRST) & nudge.finite & (tree.max_abs(idle) > 0)
+    new = _after_units(state, now, nudge, tolerances)
+    for holds, then in (
+        (on_plateau, _to_stage(now, _Stage.PLATEAU, flat.SHRINK)._replace(residual=idle)),
+        (_is_at(now, _Stage.ORIGIN), _after_origin(state, now, nudge, tolerances.eps)),
+        (_is_at(now, _Stage.PLATEAU), _after_plateau(state, now, nudge, tolerances)),
+        (_is_at(now, _Stage.NEWTON), _after_newton(now, nudge)),
+    ):
+        new = tree.where(holds, then, new)
+    return tree.where(_is_at(new, _Stage.NEWTON), _weigh(state, new, tolerances), new)
+
+
+def _anew(vector: Tree, count: Array) -> Tree:
+    """`vector`, tied to a count, so that XLA cannot work out `|vector|` early and store it."""
+    return tree.scale(jnp.sign(abs(count) + 1).astype(tree.scalar_dtype(vector)), vector)
 
 
 def examine(
-    objective: Objective, state: State, tolerances: Tolerances, budget: Array
+    objective: Objective, state: State, tolerances: Tolerances, budget: Array, keeps_last: bool
 ) -> Examination:
     """Examine `state.x` with at most `budget` evaluations. If they run out there is no finding."""
 
     def turn(now: Examination) -> Examination:
-        x, grad = _anew((state.x, state.grad), now.spent)
-        here = state._replace(x=x, grad=grad)
-        nudge = _nudge(objective, here, now, tolerances.eps)
-        at_origin = _falls_to_the_origin(here, nudge, tolerances.eps)
-        after_origin = now._replace(
-            finding=first_of((at_origin, Finding.MINIMUM), otherwise=Finding.NONE),
-            stage=jnp.int32(_Stage.UNITS),
-            reach=jnp.ones_like(now.reach),
-        )
-        new = tree.where(
-            now.stage == _Stage.NEWTON.value,
-            _step_of_newton(now, nudge),
-            _round_of_units(here, now, nudge, tolerances),
-        )
-        new = tree.where(now.stage == _Stage.ORIGIN.value, after_origin, new)
-        new = tree.where(new.stage == _Stage.NEWTON.value, _weigh(here, new, tolerances), new)
-        return new._replace(spent=now.spent + 1)
+        here = state._replace(x=_anew(state.x, now.spent), grad=_anew(state.grad, now.spent))
+        nudge = nudge_to(objective, here, _next_point(here, now))
+        last = (nudge.x, nudge.evaluation) if keeps_last else None
+        return _advance(here, now, nudge, tolerances)._replace(spent=now.spent + 1, last=last)
 
     def goes_on(now: Examination) -> Array:
         return (now.finding == Finding.NONE.value) & (now.spent < budget)
 
     zero = jnp.zeros_like(tolerances.value)
-    along_x = abs(tree.slope(state.grad, state.x))
-    vanishing = jnp.maximum(tolerances.value, along_x / 8) <= tolerances.vanished
-    signs = units.downhill(_uphill(state.grad))
+    vanishing = flat.may_be_at_the_origin(state, tolerances)
+    signs = units.downhill(uphill(state.grad))
     start = Examination(
         finding=jnp.int32(Finding.NONE),
-        stage=first_of((vanishing, _Stage.ORIGIN), otherwise=_Stage.UNITS),
+        stage=first_of((vanishing, _Stage.ORIGIN), otherwise=_Stage.FIRST),
         spent=jnp.int32(0),
         rounds=jnp.int32(0),
         units=units.first_units(state.x, state.course.grad_norm, tolerances),
         direction=signs,
-        reach=jnp.where(vanishing, zero, 1),
         residual=signs,
+        factor=jnp.where(vanishing, zero + tolerances.eps, 1),
         newton=newton.begin(zero),
         size=zero,
         noise=zero,
         plain_gain=zero,
         excess=zero,
+        last=(state.x, Evaluation(state.value, state.grad, state.aux)) if keeps_last else None,
     )
     return while_loop(goes_on, turn, start)

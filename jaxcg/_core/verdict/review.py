@@ -62,6 +62,11 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
 
 
 def _restart_in_units(algorithm: Algorithm, state: State, found: Examination) -> State:
+    """Begin again with a fresh metric, from the lower point if the examination came upon one."""
+    assert found.last is not None
+    x, there = found.last
+    lower = state._replace(x=x, value=there.value, grad=there.grad, aux=there.aux)
+    state = tree.where(found.finding == Finding.LOWER.value, lower, state)
     value = state.value.astype(found.size.dtype)
     scales = tree.scale(lax.rsqrt(found.units.energy), units.lengths(found.units))
     memory = rescaled.restart(algorithm.metric, state.pairs, state.x, scales, value)
@@ -92,7 +97,7 @@ def review(
     tolerances = tolerances_at(fixed, final=~is_running(state.status))
     left = max_evaluations - state.gradient_evaluations - state.value_evaluations
     budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
-    found = examine(objective, fixed, tolerances, budget)
+    found = examine(objective, fixed, tolerances, budget, keeps_last=algorithm.rescales)
     converged = found.finding == Finding.MINIMUM.value
     expected = _expected_gain(algorithm, fixed)
     new = state._replace(
@@ -101,15 +106,17 @@ def review(
     )
     threshold = expected / jnp.clip(10 * jnp.nan_to_num(found.excess), 100, 1 / tolerances.eps)
     if algorithm.rescales:
-        blind = is_running(new.status) & (found.plain_gain > BLIND * expected)
-        gained = rescaled.gain_since(state.pairs, state.value.astype(expected.dtype))
+        blind = (found.plain_gain > BLIND * expected) | (found.finding == Finding.LOWER.value)
+        assert found.last is not None
+        reached = jnp.where(found.finding == Finding.LOWER.value, found.last[1].value, state.value)
+        gained = rescaled.gain_since(state.pairs, reached.astype(expected.dtype))
         restarts = (
             (found.finding != Finding.NONE.value)
-            & (_has_stalled(new) | blind)
+            & (_has_stalled(new) | (is_running(new.status) & blind))
             & (gained > tolerances.allowed_gain(found.size, found.noise))
         )
         new = only_if(restarts, lambda state: _restart_in_units(algorithm, state, found), new)
-        threshold = jnp.where(restarts, found.plain_gain / 100, threshold)
+        threshold = jnp.where(restarts, jnp.inf, threshold)
     return new, tree.where(due, Watch(threshold, found.finding), watch)
 
 

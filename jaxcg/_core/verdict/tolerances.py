@@ -9,7 +9,7 @@ from jaxcg._base import tree
 from jaxcg._core.state import State
 
 LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
-ROUNDINGS = 4.0, 30.0  # in x, whose cost may be left to gain: by a run that goes on, and otherwise
+ROUNDINGS = 3.0  # in x, whose cost may be left to gain
 NOISE_MARGIN = 10.0  # over the noise that one nudge has shown
 MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
 
@@ -52,14 +52,16 @@ class Tolerances(NamedTuple):
 
         `size` is what an error as large as x itself would cost.
         """
-        roundings = jnp.where(self.final, ROUNDINGS[1], ROUNDINGS[0]).astype(size.dtype)
-        rounding = jnp.minimum(roundings * self.eps, self.nudge) ** 2 * size
-        return rounding + jnp.minimum(self.vanished, 1e-4 * self.eps * size)
+        rounding = (ROUNDINGS * self.eps) ** 2 * size
+        return rounding + jnp.minimum(self.vanished, max(1e-4 * self.eps, 1e-13) * size)
+
+    def _hidden(self, size: Array, noise: Array) -> Array:
+        """The gain that the measured `noise` hides from a run that has stalled."""
+        most = MOST_NOISE * (self.value + MOST_NOISE * jnp.minimum(self.decrease, size))
+        return jnp.where(self.final, jnp.minimum(NOISE_MARGIN * noise, most), 0)
 
     def allowed_gain(self, size: Array, noise: Array) -> Array:
-        most = MOST_NOISE * (self.value + MOST_NOISE * jnp.minimum(self.decrease, size))
-        hidden = jnp.where(self.final, jnp.minimum(NOISE_MARGIN * noise, most), 0)
-        return self.gain * self.value + self.floor(size) + hidden
+        return self.gain * self.value + self.floor(size) + self._hidden(size, noise)
 
     def gentle(self, energy: Array, size: Array) -> Array:
         """The `energy` of a nudge, cut down if the objective may not be quadratic that far.
@@ -69,9 +71,10 @@ class Tolerances(NamedTuple):
         above_rounding = (300 * self.eps) ** 2 * size
         return jnp.minimum(energy, jnp.maximum(1e-4 * (self.value + self.decrease), above_rounding))
 
-    def longest_nudge(self, size: Array) -> Array:
-        """As an energy. The second term admits any step whose gain the value could not show."""
-        return LONGEST_NUDGE**2 * size + 10 * self.eps / self.slope**2 * self.value
+    def longest_nudge(self, size: Array, noise: Array) -> Array:
+        """As an energy. It admits any step whose gain the value could not show."""
+        unseen = jnp.maximum(NOISE_MARGIN * self.eps * self.value, self._hidden(size, noise))
+        return LONGEST_NUDGE**2 * size + unseen / self.slope**2
 
 
 def tolerances_at(state: State, final: Array) -> Tolerances:

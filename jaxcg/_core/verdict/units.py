@@ -16,7 +16,7 @@ from jaxcg._base import tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.verdict.tolerances import Tolerances
 
-BALANCED = 4  # doublings: lengths that are wrong by no more need no further round
+BALANCED = 16.0  # lengths that are wrong by no more than this factor need no further round
 DIES_AWAY = 1e-2  # the share of a slope that is left after a nudge, if it leads onto level ground
 RETREAT = 4  # halvings of every length, after a nudge that left the objective's domain
 
@@ -36,7 +36,7 @@ def lengths(units: Units) -> Tree:
 
 
 def first_units(x: Tree, grad_norm: Array, tolerances: Tolerances) -> Units:
-    """A small share of each variable's size. One that is zero starts far too short, which is safe."""
+    """A small share of each variable's size. At zero it starts far too short, which is safe."""
     largest = tree.max_abs(x)
     typical = jnp.where(largest > 0, largest, tree.ratio(tolerances.value, grad_norm))
     for_zero = tolerances.eps * jnp.where(typical > 0, typical, 1)
@@ -57,24 +57,31 @@ def energies(units: Units, grad: Tree, change: Tree) -> Tree:
     return jax.tree.map(of_leaf, lengths(units), grad, change)
 
 
-def balance(units: Units, energy: Array, x: Tree, grad: Tree, change: Tree) -> tuple[Units, Array]:
-    """Lengths closer to the common `energy`, and whether the old ones were close already."""
+def balance(units: Units, x: Tree, grad: Tree, change: Tree, slope: float) -> tuple[Units, Array]:
+    """Lengths closer to the common energy, and whether the old ones were close already."""
 
-    def of_leaf(length: Array, own: Array, x: Array, grad: Array, change: Array) -> Array:
-        wanted = length * jnp.sqrt(energy) / jnp.sqrt(own)
-        # On its way up, a length stops once at the variable's own size. A slope that dies away
-        # over that distance leads to an asymptote, and a longer nudge would only overflow.
-        size = abs(x).astype(length.dtype)
-        below_size = length < size / 2
-        level = (abs(grad + change) <= DIES_AWAY * abs(grad)) & ~below_size
-        longest = jnp.where(below_size, size, jnp.where(level, length, jnp.inf))
-        return jnp.minimum(wanted, longest)
+    def growth(length: Array, own: Array, x: Array, grad: Array, change: Array) -> Array:
+        wanted = jnp.sqrt(units.energy) / jnp.sqrt(own)
+        # A slope that dies away over the variable's own size leads to an asymptote, where a
+        # longer nudge would only overflow.
+        level = (abs(grad + change) <= DIES_AWAY * abs(grad)) & (
+            2 * length >= abs(x).astype(length.dtype)
+        )
+        return jnp.where(level, jnp.minimum(wanted, 1), wanted)
+
+    def grown(length: Array, growth: Array, x: Array) -> Array:
+        size = abs(x).astype(length.dtype)  # a length stops there once, for the test above
+        return _exponent(jnp.minimum(length * growth, jnp.where(2 * length < size, size, jnp.inf)))
+
+    def is_close(growth: Array, grad: Array, change: Array) -> Array:
+        """A slope that still matters is judged only over its full length."""
+        most = jnp.where(abs(grad) <= slope * abs(change), BALANCED, 2)
+        return (growth <= most.astype(growth.dtype)) & (growth >= 1 / BALANCED)
 
     old = lengths(units)
-    new = jax.tree.map(of_leaf, old, energies(units, grad, change), x, grad, change)
-    exponents = jax.tree.map(_exponent, new)
-    close = jax.tree.map(lambda a, b: abs(a - b) <= BALANCED, exponents, units.exponents)
-    return Units(exponents, energy), tree.all_true(close)
+    factors = jax.tree.map(growth, old, energies(units, grad, change), x, grad, change)
+    close = tree.all_true(jax.tree.map(is_close, factors, grad, change))
+    return Units(jax.tree.map(grown, old, factors, x), units.energy), close
 
 
 def doubled(units: Units, times: Array) -> Units:
