@@ -29,6 +29,7 @@ class Finding(Code):
     STEP = 4
     EDGE = 5
     LOWER = 6
+    ROUGH = 7
 
 
 FAILED_TESTS = {
@@ -48,6 +49,10 @@ FAILED_TESTS = {
     Finding.LOWER: (
         "The plateau test failed: some variable has no effect here, but the value is lower with it "
         "nearer zero. Start it from a smaller value, or use the default method."
+    ),
+    Finding.ROUGH: (
+        "The curvature could not be measured: it changes wildly with the length of a step, as at "
+        "the edge of a plateau. Some term of the model has little effect here: start elsewhere."
     ),
     Finding.EDGE: (
         "The curvature could not be measured: the objective is NaN or infinite right beside this "

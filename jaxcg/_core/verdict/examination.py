@@ -20,7 +20,7 @@ from jaxcg._core.verdict.nudge import Nudge, nudge_to, uphill
 from jaxcg._core.verdict.tolerances import Tolerances
 from jaxcg._core.verdict.units import Units
 
-MOST_ROUNDS = 12  # of nudges that look for the units
+MOST_ROUNDS = 16  # of nudges that look for the units
 NEWTON_STEPS = 20, 200  # between these, as many as the run's own evaluations
 CYCLES = 20  # times n steps that do not suffice show a valley too narrow to measure
 
@@ -44,6 +44,7 @@ class Examination(NamedTuple):
     direction: Tree  # of the next nudge, in units
     residual: Tree  # of linear CG; before that, a mark on the variables that are to shrink
     factor: Array  # what `direction` is multiplied by, or the marked variables
+    rough: Array  # whether a longer nudge has met far more curvature than a shorter one
     newton: Newton
     size: Array  # what an error as large as x would cost
     noise: Array  # in the value
@@ -115,7 +116,7 @@ def _after_units(
     """Adjust the units. Once they stand, make the slope test and begin linear CG."""
     grad = uphill(state.grad)
     energy = now.units.energy
-    new, balanced = units.balance(now.units, state.x, grad, nudge.change, tolerances.slope)
+    new, settled, overshot = units.balance(now.units, state.x, grad, nudge.change, tolerances.slope, now.rough)
     residual = tree.negate(units.gradient_in(new, grad))
     size = energy * units.squared_size_in(new, state.x)
     steepest = tree.max_abs(residual)
@@ -128,9 +129,9 @@ def _after_units(
     room = jnp.floor(jnp.log2(longest / energy) / 2)
     needed = jnp.ceil(jnp.log2(2 * jnp.minimum(steepest, 1) / tolerances.slope))
     may_lengthen = tolerances.final | (tolerances.value <= tolerances.floor(size))
-    lengthens = balanced & ~level & may_lengthen & (room > 0) & ~last
-    done = (balanced & ~lengthens) | last
-    finding = first_of((done & ~level, Finding.SLOPE), otherwise=Finding.NONE)
+    lengthens = settled & ~level & may_lengthen & (room > 0) & ~last
+    done = (settled & ~lengthens) | last
+    finding = first_of((done & ~level, Finding.SLOPE), (done & ~settled, Finding.ROUGH), otherwise=Finding.NONE)
     rr = tree.dot(residual, residual)
     adjusted = now._replace(
         finding=finding,
@@ -140,6 +141,7 @@ def _after_units(
         direction=tree.where(done, residual, units.next_signs(grad, nudge.change)),
         residual=residual,
         newton=newton.begin(rr),
+        rough=now.rough | (overshot & (now.rounds > 0)),
         size=size,
         plain_gain=energy * rr / 2,
         excess=(steepest / tolerances.slope) ** 2,
@@ -239,6 +241,7 @@ def examine(
         direction=signs,
         residual=signs,
         factor=jnp.where(vanishing, zero + tolerances.eps, 1),
+        rough=jnp.array(False),
         newton=newton.begin(zero),
         size=zero,
         noise=zero,

@@ -10,6 +10,7 @@ from jaxcg._core.state import State
 
 LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
 ROUNDINGS = 3.0  # in x, whose cost may be left to gain
+STALL_ROUNDINGS = 30.0  # likewise, for a run that has stalled
 NOISE_MARGIN = 10.0  # over the noise that one nudge has shown
 MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
 
@@ -61,7 +62,8 @@ class Tolerances(NamedTuple):
         return jnp.where(self.final, jnp.minimum(NOISE_MARGIN * noise, most), 0)
 
     def allowed_gain(self, size: Array, noise: Array) -> Array:
-        return self.gain * self.value + self.floor(size) + self._hidden(size, noise)
+        stalled = jnp.where(self.final, min(STALL_ROUNDINGS * self.eps, self.nudge) ** 2 * size, 0)
+        return self.gain * self.value + self.floor(size) + stalled + self._hidden(size, noise)
 
     def gentle(self, energy: Array, size: Array) -> Array:
         """The `energy` of a nudge, cut down if the objective may not be quadratic that far.

@@ -57,31 +57,43 @@ def energies(units: Units, grad: Tree, change: Tree) -> Tree:
     return jax.tree.map(of_leaf, lengths(units), grad, change)
 
 
-def balance(units: Units, x: Tree, grad: Tree, change: Tree, slope: float) -> tuple[Units, Array]:
-    """Lengths closer to the common energy, and whether the old ones were close already."""
+class Balance(NamedTuple):
+    units: Units  # closer to the common energy
+    settled: Array  # whether the old ones were close already
+    overshot: Array  # whether the nudge met far more curvature than it was meant to
 
-    def growth(length: Array, own: Array, x: Array, grad: Array, change: Array) -> Array:
+
+def balance(units: Units, x: Tree, grad: Tree, change: Tree, slope: float, rough: Array) -> Balance:
+    """One round. `rough` says whether an earlier one overshot."""
+    sizes = jax.tree.map(lambda leaf: abs(leaf).astype(units.energy.dtype), x)
+    most = 1 / jnp.finfo(units.energy.dtype).eps
+
+    def growth(length: Array, own: Array, size: Array, grad: Array, change: Array) -> Array:
         wanted = jnp.sqrt(units.energy) / jnp.sqrt(own)
-        # A slope that dies away over the variable's own size leads to an asymptote, where a
-        # longer nudge would only overflow.
-        level = (abs(grad + change) <= DIES_AWAY * abs(grad)) & (
-            2 * length >= abs(x).astype(length.dtype)
-        )
-        return jnp.where(level, jnp.minimum(wanted, 1), wanted)
+        # A slope that dies away over the variable's own size leads to an asymptote, where a longer
+        # nudge would only overflow. Beside the edge of a plateau it is no such thing.
+        dies_away = (abs(grad + change) <= DIES_AWAY * abs(grad)) & (2 * length >= size)
+        level = dies_away & (~rough | (grad == 0))
+        return jnp.minimum(wanted, jnp.where(level, 1, most).astype(wanted.dtype))
 
-    def grown(length: Array, growth: Array, x: Array) -> Array:
-        size = abs(x).astype(length.dtype)  # a length stops there once, for the test above
-        return _exponent(jnp.minimum(length * growth, jnp.where(2 * length < size, size, jnp.inf)))
+    def grown(length: Array, growth: Array, size: Array) -> Array:
+        # Far too long a nudge comes back half of the way, which is exact in a quartic bowl.
+        damped = jnp.maximum(growth, jnp.sqrt(growth / BALANCED))
+        longest = jnp.where(2 * length < size, size, jnp.inf)  # a stop for the test above
+        return _exponent(jnp.minimum(length * damped, longest))
 
-    def is_close(growth: Array, grad: Array, change: Array) -> Array:
+    def is_long_enough(growth: Array, grad: Array, change: Array) -> Array:
         """A slope that still matters is judged only over its full length."""
-        most = jnp.where(abs(grad) <= slope * abs(change), BALANCED, 2)
-        return (growth <= most.astype(growth.dtype)) & (growth >= 1 / BALANCED)
+        return jnp.where(abs(grad) <= slope * abs(change), growth <= BALANCED, growth <= 2)
 
     old = lengths(units)
-    factors = jax.tree.map(growth, old, energies(units, grad, change), x, grad, change)
-    close = tree.all_true(jax.tree.map(is_close, factors, grad, change))
-    return Units(jax.tree.map(grown, old, factors, x), units.energy), close
+    factors = jax.tree.map(growth, old, energies(units, grad, change), sizes, grad, change)
+    overshot = ~tree.all_true(jax.tree.map(lambda growth: growth >= 1 / BALANCED, factors))
+    return Balance(
+        units=Units(jax.tree.map(grown, old, factors, sizes), units.energy),
+        settled=tree.all_true(jax.tree.map(is_long_enough, factors, grad, change)) & ~overshot,
+        overshot=overshot,
+    )
 
 
 def doubled(units: Units, times: Array) -> Units:
