@@ -116,7 +116,9 @@ def _after_units(
     """Adjust the units. Once they stand, make the slope test and begin linear CG."""
     grad = uphill(state.grad)
     energy = now.units.energy
-    new, settled, overshot = units.balance(now.units, state.x, grad, nudge.change, tolerances.slope, now.rough)
+    new, settled, overshot = units.balance(
+        now.units, state.x, grad, nudge.change, tolerances.slope, now.rough
+    )
     residual = tree.negate(units.gradient_in(new, grad))
     size = energy * units.squared_size_in(new, state.x)
     steepest = tree.max_abs(residual)
@@ -131,7 +133,9 @@ def _after_units(
     may_lengthen = tolerances.final | (tolerances.value <= tolerances.floor(size))
     lengthens = settled & ~level & may_lengthen & (room > 0) & ~last
     done = (settled & ~lengthens) | last
-    finding = first_of((done & ~level, Finding.SLOPE), (done & ~settled, Finding.ROUGH), otherwise=Finding.NONE)
+    finding = first_of(
+        (done & ~level, Finding.SLOPE), (done & ~settled, Finding.ROUGH), otherwise=Finding.NONE
+    )
     rr = tree.dot(residual, residual)
     adjusted = now._replace(
         finding=finding,
@@ -179,14 +183,16 @@ def _weigh(state: State, now: Examination, tolerances: Tolerances) -> Examinatio
     unseen = energy * jnp.sqrt(now.newton.rr) * jnp.sqrt(squared_radius)
     vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
     used = state.gradient_evaluations + state.value_evaluations
-    too_narrow = now.rounds >= min(CYCLES * n, NEWTON_STEPS[1] + 1)
+    # A large problem has had the steps that its run was worth. A small one has no such excuse.
+    small = CYCLES * n <= NEWTON_STEPS[1]
+    out_of_steps = now.rounds >= (CYCLES * n if small else jnp.clip(used, *NEWTON_STEPS))
     finding = first_of(
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
         (now.newton.uu > tolerances.step**2 * squared_radius, Finding.STEP),
         (vanished | (unseen <= allowed), Finding.MINIMUM),
-        (too_narrow, Finding.STEP),
-        (now.rounds >= jnp.clip(used, *NEWTON_STEPS), Finding.MINIMUM),
+        (out_of_steps & (small | now.rough), Finding.STEP),
+        (out_of_steps, Finding.MINIMUM),
         otherwise=Finding.NONE,
     )
     # The curvature of a gentle direction shows best over the cube root of the rounding unit.

@@ -21,6 +21,7 @@ from jaxcg.precondition import _rescaled as rescaled
 
 DUE = 1e-5  # roundings of the value and of its decrease: a run that expects less is examined
 SOONER = 1e4  # times that, once the run falters or reaches a limit
+PLUNGE = 1e-20  # of the decrease
 IDLE = 2  # iterations with no new low, at which it falters
 BLIND = 1e4  # a metric that expects this many times too little has missed a variable
 MOST_EVALUATIONS = 300  # of one examination
@@ -54,10 +55,14 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
         state.status == Status.STOPPED.value
     )
     falters = at_limit | (state.record.idle >= IDLE) | (state.record.failures > 0)
-    threshold = DUE * tolerances.eps * (tolerances.value + tolerances.decrease)
-    threshold = jnp.where(falters, SOONER * threshold, threshold)
+    usual = DUE * tolerances.eps * (tolerances.value + tolerances.decrease)
+    expected = _expected_gain(algorithm, state)
+    # A value that is plunging to zero is cheap to follow, whatever the precision.
+    plunging = running & (expected > tolerances.value / 4)
+    threshold = jnp.where(plunging, jnp.minimum(usual, PLUNGE * tolerances.decrease), usual)
+    threshold = jnp.where(falters, SOONER * usual, threshold)
     threshold = jnp.where(running, jnp.minimum(threshold, watch.threshold), threshold)
-    little = _expected_gain(algorithm, state) < threshold
+    little = expected < threshold
     return _has_stalled(state) | (little & (running | at_limit))
 
 
