@@ -16,6 +16,7 @@ from jaxcg._base import variables
 from jaxcg._base.part import is_count
 from jaxcg._base.programs import call_compiled, is_opaque
 from jaxcg._base.tree import Tree
+from jaxcg._base.warn import check_narrowing
 from jaxcg._solve.minimize import minimize, solve
 from jaxcg._solve.options import Options, check_options
 from jaxcg._solve.progress import Bar
@@ -157,6 +158,7 @@ def minimize_batch(
         raise TypeError(f"minimize_batch got unknown options: {', '.join(sorted(unknown))}.")
     checked = check_options(**defaults | options)
     args = variables.as_arguments(args)
+    check_narrowing("args", args)
     (x, carried) = variables.split(x0)
     problem = (x, carried, args)
     axes = _axes(in_axes, x, carried, args)

@@ -89,6 +89,7 @@ def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[
     placed = any(
         isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves
     )
+    placed |= jax.config.jax_default_device is not None  # type: ignore[attr-defined]
     devices = jax.local_devices()[:count]
     if placed or len(devices) < 2 or not jax.sharding.get_abstract_mesh().empty:
         return None
@@ -154,9 +155,9 @@ def on_cores(shares: int, count: int, make: Callable[..., Batch], *arguments: An
     """Solve `make(*arguments)` by calls of one compiled program, from a thread for each core."""
     share = math.ceil(count / shares)
     starts = np.arange(0, count, share, dtype=np.int32)
-    program, arrays = program_for(_solve_share, starts[0], share, make, *arguments)
-    arrays = jax.device_put(arrays)
-    compiled = program.lower(*arrays).compile()  # here, since JAX's settings belong to a thread
+    with program_for(_solve_share, starts[0], share, make, *arguments) as (program, arrays):
+        arrays, starts = jax.device_put((arrays, list(starts)))
+        compiled = program.lower(*arrays).compile()  # here, since JAX's settings belong to a thread
     with ThreadPoolExecutor(_cores()) as pool:
         parts = pool.map(lambda start: jax.block_until_ready(compiled(start, *arrays[1:])), starts)
         return _joined(list(parts), count)

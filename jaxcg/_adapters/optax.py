@@ -14,12 +14,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxcg._adapters.cached_value import as_read
 from jaxcg._base import tree, variables
 from jaxcg._base.code import first_of
+from jaxcg._base.diagnosis import UntraceableError
 from jaxcg._base.flow import Flow
 from jaxcg._base.packing import Packing, may_be_sharded
+from jaxcg._base.part import Opaque
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
+from jaxcg._base.warn import check_narrowing
 from jaxcg._core import record, stopping
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.direction import Direction, can_search, initial_direction, learn, next_direction
@@ -52,9 +56,7 @@ class LastDirection(NamedTuple):
     started: Array
 
 
-class ConjugateGradientState(NamedTuple):
-    """`value` and `grad` are of the updated parameters, and `status` is of the last update."""
-
+class _Fields(NamedTuple):
     value: Array
     grad: Tree
     status: Array
@@ -64,6 +66,16 @@ class ConjugateGradientState(NamedTuple):
     bearing: LastDirection
     move: Step
     record: Record
+
+
+class ConjugateGradientState(_Fields):
+    """`value` and `grad` are of the updated parameters, and `status` is of the last update."""
+
+    __slots__ = ()
+
+    @property
+    def value(self) -> Array:  # type: ignore[override]
+        return as_read(self[0], self.grad)
 
 
 class ScaleByConjugateGradientState(NamedTuple):
@@ -139,14 +151,23 @@ def _update(
     value_fn: Callable[..., Array],
     x: Tree,
     carried: Tree,
-    extra: dict[str, Any],
+    extra: tuple[Tree, Tree],
     updates: Tree,
     value: Array | None,
     grad: Tree,
     old: ConjugateGradientState,
 ) -> tuple[Tree, ConjugateGradientState]:
-    loss = lambda x: value_fn(x, **extra)
-    problem = prepare(method, loss, x, carried, (), False, old.bearing.pairs, by_cost=False)
+    loss = lambda x: value_fn(x, **variables.merge(*extra))
+    problem = prepare(
+        method,
+        loss,
+        _like(old.grad, x, "params"),
+        carried,
+        (),
+        False,
+        old.bearing.pairs,
+        by_cost=False,
+    )
     algorithm, objective, x, packing = problem
     params = packing.unpack(x)
     flow = Flow()
@@ -232,8 +253,19 @@ def _stalled_if(stuck: Array, status: Array) -> Array:
 
 
 def _wanted_by(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
-    names = list(inspect.signature(function).parameters)[1:] if extra else []
-    return {name: extra[name] for name in names if name in extra}
+    """A chain hands every extra argument to every member, so they are matched by name."""
+    parameters = list(inspect.signature(function).parameters.values()) if extra else []
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
+        return extra
+    return {p.name: extra[p.name] for p in parameters[1:] if p.name in extra}
+
+
+def _untraced(extra: dict[str, Any]) -> tuple[Tree, Tree]:
+    """Split the extra arguments so that only JAX's own arrays are traced."""
+    return (
+        jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else None, extra),
+        jax.tree.map(lambda leaf: None if isinstance(leaf, Array) else Opaque(leaf), extra),
+    )
 
 
 def conjugate_gradient(
@@ -242,7 +274,7 @@ def conjugate_gradient(
     """A whole optax optimizer: the direction and the line search. Use it as `optax.lbfgs()`.
 
     `update(updates, state, params, *, value, grad, value_fn, **extra)` passes on to `value_fn` the
-    extra arguments that it names. `value` and `grad` are computed if they are left out. The state
+    extra arguments that it names, or all of them if it takes `**kwargs`. `value` and `grad` are computed if they are left out. The state
     has `status`, `iterations` and the counts of evaluations, and serves
     `optax.value_and_grad_from_state`.
 
@@ -266,7 +298,7 @@ def conjugate_gradient(
     own_value_fn = value_fn
 
     def init(params: Tree) -> ConjugateGradientState:
-        x = tree.zeros_like(variables.split(params)[0])
+        x = tree.zeros_like(variables.split(params, "params", joins_lists=False)[0])
         zero = jnp.zeros((), tree.scalar_dtype(x))
         count = jnp.int32(0)
         state = ConjugateGradientState(
@@ -296,9 +328,13 @@ def conjugate_gradient(
         if loss is None or params is None:
             raise TypeError(_USAGE.format("value_fn" if loss is None else "params"))
         x, carried = variables.split_like(state.grad, params)
-        return call_compiled(
-            _update, method, loss, x, carried, _wanted_by(loss, extra), updates, value, grad, state
-        )
+        extra = _wanted_by(loss, extra)
+        check_narrowing("extra_args", extra)
+        rest = (updates, value, grad, state)
+        try:
+            return call_compiled(_update, method, loss, x, carried, (extra, None), *rest)
+        except UntraceableError:  # the loss may test a Python float, which optax never traces
+            return call_compiled(_update, method, loss, x, carried, _untraced(extra), *rest)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -338,7 +374,7 @@ def scale_by_conjugate_gradient(method: Method = Method()) -> optax.GradientTran
     check_method(method)
 
     def init(params: Tree) -> ScaleByConjugateGradientState:
-        x = variables.split(params)[0]
+        x = variables.split(params, "params", joins_lists=False)[0]
         return ScaleByConjugateGradientState(
             _no_direction(method, x), jnp.int32(0), tree.zeros_like(x)
         )

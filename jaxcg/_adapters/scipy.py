@@ -14,8 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg._adapters.differences import Differences
+from jaxcg._adapters.host_objective import HostObjective
 from jaxcg._base.flow import Carry, Flow, Out
 from jaxcg._base.programs import call_compiled
+from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.state import State
 from jaxcg._core.status import MESSAGES, Status
@@ -26,13 +29,13 @@ from jaxcg._solve.problem import algorithm_for
 # SciPy's own numbers, which programs written for its CG compare with.
 _CODES = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
 _OTHER_FAILURE = 2
-_EPS = np.finfo(float).eps
-_STEPS = _EPS ** (1 / 3), _EPS ** (1 / 5)  # these suit differences of second and of fourth order
-_MARGIN = 4  # roundings of the value, by which a slope of `gtol` should change it over a step
+DEFAULT_GTOL = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
 class _HostFlow(Flow):
+    """x64 is on for the solver's arithmetic alone, which hands back NumPy arrays."""
+
     def loop(
         self, goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
@@ -41,104 +44,12 @@ class _HostFlow(Flow):
         return carry
 
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
-        return call_compiled(function, *args)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+            return function(*args)
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, call_compiled(function, *args))
 
     scalars = call
-
-
-class _HostObjective:
-    """Counts its calls. With no `jac`, uses autodiff on JAX code and differences on any other."""
-
-    def __init__(
-        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], eps: Any, relative: Any
-    ) -> None:
-        self._fun = fun
-        self._jac = jac
-        self._args = args
-        self._eps = eps
-        self._relative = relative
-        self._wanted_step = 0.0
-        self._autodiff: Callable[..., Any] | None = None
-        self._extrapolates = False
-        self.calls = self.gradients = 0
-
-    def _call(self, x: np.ndarray) -> Any:
-        self.calls += 1
-        return self._fun(np.array(x), *self._args)
-
-    @staticmethod
-    def _number(value: Any) -> np.ndarray:
-        if np.size(value) != 1:
-            raise ValueError(f"The objective must return a scalar, not shape {np.shape(value)}.")
-        return np.asarray(value, float).reshape(())
-
-    def _steps(self, x: np.ndarray) -> Any:
-        if self._eps is not None:
-            return self._eps
-        size = np.maximum(abs(x), 1)
-        if self._relative is not None:
-            return self._relative * size
-        return np.clip(self._wanted_step, _STEPS[0] * size, _STEPS[1] * size)
-
-    def _differences(self, x: np.ndarray) -> np.ndarray:
-        steps = self._steps(x)
-        grad = self._central(x, steps)
-        return (
-            (4 * self._central(x, np.divide(steps, 2)) - grad) / 3 if self._extrapolates else grad
-        )
-
-    def refine(self, value: float, gtol: float) -> bool:
-        """Go over to Richardson's differences of fourth order. False if that changes nothing."""
-        if self._jac is not None or self._autodiff is not None or self._extrapolates:
-            return False
-        self._extrapolates = True
-        self._wanted_step = _MARGIN * _EPS * abs(value) / gtol if gtol else 0.0
-        return True
-
-    def resolves(self, x: np.ndarray, value: float, gtol: float) -> bool:
-        """Whether a slope of `gtol` would show in the gradient, and not be lost to rounding."""
-        return not self._extrapolates or bool(
-            np.all(np.multiply(gtol, self._steps(x)) >= _EPS * abs(value) / 2)
-        )
-
-    def _central(self, x: np.ndarray, steps: Any) -> np.ndarray:
-        grad = np.empty_like(x)
-        for i, step in enumerate(np.broadcast_to(steps, x.shape)):
-            above = x.copy()
-            below = x.copy()
-            above[i] += step
-            below[i] -= step
-            grad[i] = (self(above)[0] - self(below)[0]) / (above[i] - below[i])
-        return grad
-
-    def _try_autodiff(self, x: np.ndarray) -> None:
-        autodiff = jax.value_and_grad(lambda x: self._fun(x, *self._args).reshape(()))
-        try:
-            compiled = jax.jit(autodiff).lower(x).compile()
-        except (TypeError, IndexError):  # JAX gave the value, but some step cannot be traced
-            return
-        self._autodiff = compiled
-
-    def __call__(self, x: Any) -> tuple[Any, None]:
-        return self._number(self._call(x)), None
-
-    def with_grad(self, x: Any) -> tuple[tuple[Any, None], Any]:
-        x = np.array(x)
-        self.gradients = self.gradients + 1
-        if self._autodiff is not None:
-            (value, grad) = self._autodiff(x)
-            self.calls = self.calls + 1
-            return (self._number(value), None), np.asarray(grad, float)
-        value = self._call(x)
-        if self._jac is not None:
-            grad = self._jac(x, *self._args)
-        else:
-            if self.gradients == 1 and isinstance(value, jax.Array):
-                self._try_autodiff(x)
-            grad = self._differences(x) if self._autodiff is None else self._autodiff(x)[1]
-        if np.size(grad) != x.size:
-            raise ValueError(f"jac must return shape {x.shape}, not {np.shape(grad)}.")
-        return (self._number(value), None), np.array(grad, float).reshape(x.shape)
 
 
 def _refuse_or_warn(
@@ -156,7 +67,7 @@ def _refuse_or_warn(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
 
 
-def _with_constants(method: Method, **constants: float | None) -> Method:
+def _algorithm(method: Method, x: np.ndarray, **constants: float | None) -> Algorithm:
     check_method(method)
     if getattr(method.line_search, "trials", 1) > 1:
         raise ValueError(
@@ -165,7 +76,42 @@ def _with_constants(method: Method, **constants: float | None) -> Method:
     if given := {name: c for name, c in constants.items() if c is not None}:
         search: Any = method.line_search
         method = dataclasses.replace(method, line_search=dataclasses.replace(search, **given))
-    return method
+    with jax.enable_x64(True):
+        return algorithm_for(method, x, cost=None)[0]
+
+
+def _has_a_better_gradient(
+    objective: HostObjective, state: State, first_value: float, gtol: float
+) -> bool:
+    """When a run ends, see whether its gradient deserves a doubt, and if so improve it."""
+    value = float(state.value)
+    if objective.drops_a_false_trace(state.x, value, first_value):
+        return True
+    if objective.takes_differences and not objective.differences.refined:
+        objective.differences.refine(value, gtol)
+        return True
+    return False
+
+
+def _as_resolved(
+    objective: HostObjective, state: State, status: Status, gtol: float | None
+) -> Status:
+    """No success on differences whose rounding would hide a slope of `gtol`.
+
+    In single precision that is the rule and not the exception. So unless the user gave a `gtol`,
+    a gradient that is all rounding will do, provided that the curvature stands clear of it.
+    """
+    if not objective.takes_differences:
+        return status
+    resolution = objective.differences.resolution(state.x, float(state.value))
+    if np.all(resolution <= (DEFAULT_GTOL if gtol is None else gtol)):
+        return status
+    single = objective.eps > np.finfo(float).eps
+    if gtol is None and single:
+        objective.with_grad(state.x)
+        if objective.differences.curved and np.all(abs(state.grad) <= 8 * resolution):
+            return Status.CONVERGED
+    return Status.NO_PROGRESS
 
 
 def _stops(callback: Callable[..., Any] | None, state: State) -> bool:
@@ -217,7 +163,7 @@ def scipy_method(
 ) -> Any:
     """Pass as `scipy.optimize.minimize(fun, x0, jac=..., method=jaxcg.scipy_method)`.
 
-    It runs in double precision, on NumPy and JAX objectives alike. The options are those of SciPy's
+    The solver works in double precision, and calls `fun` under your own JAX settings. The options are those of SciPy's
     CG, with the same defaults for `gtol`, `norm` and `maxiter`, and one more: `method`, a
     `jaxcg.Method`. With no `jac`, a JAX objective is differentiated, and any other gets central
     differences, one after another whatever `workers` is.
@@ -231,39 +177,49 @@ def scipy_method(
     if np.iscomplexobj(x0):
         raise TypeError("jaxcg.scipy_method needs a real x0; jaxcg.minimize takes complex ones.")
     x = np.array(x0, float).ravel()
-    flow = _HostFlow()
-    gtol = next(t for t in (gtol, tol, 1e-5) if t is not None)
+    given_gtol = tol if gtol is None else gtol
+    gtol = DEFAULT_GTOL if given_gtol is None else given_gtol
     if not gtol >= 0:
         raise ValueError(f"gtol must be zero or more, not {gtol}.")
     maxiter = 200 * x.size if maxiter is None else maxiter
-    objective = _HostObjective(fun, jac, args, eps, finite_diff_rel_step)
+    stopping = Stopping(float(gtol), 0.0, np.int32(np.clip(maxiter, 0, UNLIMITED)), UNLIMITED)
+    lower = np.full_like(x, -np.inf)
+    upper = np.full_like(x, np.inf)
+    algorithm = _algorithm(method, x, c1=c1, c2=c2)
+    objective = HostObjective(
+        fun,
+        jac,
+        args,
+        lambda value_at: Differences(value_at, eps, finite_diff_rel_step, lower, upper),
+    )
+    flow = _HostFlow()
     visited = [x]
     stopped = False
 
-    with jax.enable_x64(True):
-        algorithm, _ = algorithm_for(_with_constants(method, c1=c1, c2=c2), x, cost=None)
-        stopping = Stopping(
-            gtol, rtol=0.0, max_iterations=max(maxiter, 0), max_evaluations=UNLIMITED
-        )
-        state = initial_state(algorithm, objective, x, flow)
-        while True:
-            met = np.linalg.norm(np.asarray(state.grad), norm) <= gtol
-            status = Status(int(apply_limits(state, stopping, bool(met), stopped).status))
-            iterations = int(state.iterations)
-            ended = status in (Status.CONVERGED, Status.NO_PROGRESS)
-            value = float(state.value)
-            if ended and objective.refine(value, gtol):
-                fresh = initial_state(algorithm, objective, state.x, flow)
-                state = fresh._replace(iterations=state.iterations)
-                continue
-            if ended and not objective.resolves(np.asarray(state.x), value, gtol):
-                status = Status.NO_PROGRESS
-            if status != Status.RUNNING:
-                break
+    objective.start(x)
+    state = initial_state(algorithm, objective, x, flow)
+    first_value = float(state.value)
+    while not stopped:
+        met = np.linalg.norm(state.grad, norm) <= gtol
+        status = Status(int(flow.call(apply_limits, state, stopping, met, False).status))
+        if status == Status.RUNNING:
+            before = state.iterations
             state, _ = iterate(algorithm, objective, state, UNLIMITED, flow)
-            if int(state.iterations) > iterations:
+            if state.iterations > before:
                 visited += [np.array(state.x)] if return_all else []
                 stopped = _stops(callback, state)
+            continue
+        if status not in (Status.CONVERGED, Status.NO_PROGRESS):
+            break
+        if not _has_a_better_gradient(objective, state, first_value, gtol):
+            status = _as_resolved(objective, state, status, given_gtol)
+            if status == Status.CONVERGED or not objective.goes_to_double(state.x, first_value):
+                break
+        state = initial_state(algorithm, objective, state.x, flow)._replace(
+            iterations=state.iterations
+        )
+    status = Status.STOPPED if stopped else status
+    iterations = int(state.iterations)
 
     result = OptimizeResult(
         x=np.array(state.x),

@@ -58,11 +58,11 @@ class _Body:
         return [out if isinstance(out, jax.Array) else jnp.asarray(out) for out in outputs]
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def _is_small(aval: Any) -> bool:
@@ -87,7 +87,7 @@ def fits(jaxpr: core.Jaxpr) -> bool:
     """Whether `jaxpr` is small and simple enough to be one kernel."""
     if jax.default_backend() != "cpu" or jaxpr.effects:
         return False
-    return all(i < LONGEST and _is_simple(one) for i, one in enumerate(_equations(jaxpr)))
+    return all(i < LONGEST and _is_simple(one) for i, one in enumerate(equations(jaxpr)))
 
 
 def kernel(function: Callable[..., Out], *args: Any) -> Out:

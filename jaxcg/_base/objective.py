@@ -1,6 +1,7 @@
-"""The user's function, traced once and checked."""
+"""The user's function, traced once and checked, and its gradient."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -9,9 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from jaxcg._base import tree
 from jaxcg._base.cost import Cost, cost_of
+from jaxcg._base.diagnosis import diagnose
+from jaxcg._base.flat import flatten, unflatten
+from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
 from jaxcg._base.variables import ARRAYS, merge
+
+MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
+
+Run = Callable[[list[Any], Tree], Any]
 
 
 class Objective(Protocol):
@@ -28,17 +37,22 @@ class Traced:
     """A function traced once. Every array that it closed over is a leaf, so derivatives see it."""
 
     constants: list[Any]
-    run: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    run: Run = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Tree) -> Any:
         return self.run(self.constants, x)
 
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedObjective(Traced):
+    """An `Objective`. `forward` says that JAX has no reverse mode for it."""
+
+    run_with_grad: Run = dataclasses.field(metadata={"static": True})
+    forward: bool = dataclasses.field(metadata={"static": True})
+
     def with_grad(self, x: Tree) -> Any:
-        return jax.value_and_grad(self, has_aux=True)(x)
-
-
-def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:
-    return _trace(function, x)[0]
+        return self.run_with_grad(self.constants, x)
 
 
 def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr]:
@@ -50,11 +64,13 @@ def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr
         return Traced([], lambda _, x: function(x)), jaxpr  # so that print and breakpoints work
 
     def run(constants: list[Any], x: Tree) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
-        )
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x)))
 
     return Traced(constants, run), jaxpr
+
+
+def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:
+    return _trace(function, x)[0]
 
 
 def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
@@ -63,7 +79,7 @@ def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
         raise TypeError("With has_aux=True the objective must return a pair (value, aux).")
     value, aux = output if has_aux else (output, None)
     if not isinstance(value, (*ARRAYS, float, int)):
-        shapes = jax.tree.map(jnp.shape, value)
+        shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(value)]
         fix = "pass has_aux=True" if is_pair and not has_aux else "return one number"
         raise TypeError(
             f"The objective must return a scalar, but returned a {type(value).__name__} "
@@ -86,12 +102,56 @@ def trace_objective(
     """`variables -> (value, aux)`, with a clear error for each common mistake in `fun`."""
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
-    try:
-        traced, jaxpr = _trace(lambda x: _checked(fun(merge(x, carried), *args), has_aux), x)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "JAX cannot trace the objective. Write it with jax.numpy in place of NumPy or math, "
-            "and with jnp.where in place of `if`. For a plain NumPy objective, use "
-            "scipy.optimize.minimize(..., method=jaxcg.scipy_method)."
-        ) from error
+
+    def of_variables(x: Tree) -> tuple[Array, Any]:
+        try:
+            # The copy belongs to this trace, as an NNX model must if the objective updates it.
+            output = fun(merge(x, carried), *jax.tree.map(lambda leaf: leaf, args))
+        except Exception as error:
+            if (clearer := diagnose(error, args)) is None:
+                raise
+            raise clearer from error
+        return _checked(output, has_aux)
+
+    traced, jaxpr = _trace(of_variables, x)
     return traced, cost_of(jaxpr)
+
+
+def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:
+    def of_vector(vector: Array) -> tuple[Array, Any]:
+        output = run(constants, unflatten(vector, x))
+        return output[0], output
+
+    slopes, output = jax.jacfwd(of_vector, has_aux=True)(flatten(x))
+    return output, tree.conj(unflatten(slopes.astype(tree.scalar_dtype(x)), x))
+
+
+def with_gradient(traced: Traced, x: Tree, packing: Packing) -> TracedObjective:
+    """The objective on packed vectors like `x`. Its gradient is traced and lowered only once."""
+
+    def run(constants: list[Any], x: Tree) -> Any:
+        return traced.run(constants, packing.unpack(x))
+
+    reverse = jax.jit(jax.value_and_grad(run, argnums=1, has_aux=True))
+    try:
+        reverse.trace(traced.constants, x)
+        return TracedObjective(traced.constants, run, run_with_grad=reverse, forward=False)
+    except (ValueError, NotImplementedError) as error:
+        refusal = error
+    forward = jax.jit(functools.partial(_by_forward_mode, run))
+    try:
+        jax.eval_shape(lambda x: jax.jvp(lambda x: run(traced.constants, x)[0], (x,), (x,)), x)
+    except (ValueError, TypeError, NotImplementedError):
+        raise TypeError(
+            "JAX cannot differentiate the objective, in either mode. Give the step that it names a "
+            "jax.custom_jvp, or use scipy.optimize.minimize(..., method=jaxcg.scipy_method), which "
+            f"takes differences. JAX says: {refusal}"
+        ) from refusal
+    if tree.size(x) > MOST_FORWARD:
+        raise ValueError(
+            "JAX has no reverse mode for the objective, as with an inner lax.while_loop, and "
+            f"forward mode is too slow for its {tree.size(x)} variables; the limit is "
+            f"{MOST_FORWARD}. Use lax.scan or a fori_loop of fixed length, or in diffrax the "
+            "default adjoint."
+        ) from refusal
+    return TracedObjective(traced.constants, run, run_with_grad=forward, forward=True)

@@ -1,11 +1,17 @@
-"""`jax.jit` for arguments that mix arrays with functions, strings and other Python objects."""
+"""`jax.jit` for arguments that mix arrays with functions, strings and other Python objects.
+
+A program is used again only if a `Snapshot` of those objects is unchanged. The cache does not hold
+them, and drops a program when its objective dies, so the objective's data can be freed.
+"""
 
 import collections
-import functools
+import contextlib
+import contextvars
+import dataclasses
+import enum
 import threading
 import types
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,91 +20,138 @@ from jax import lax
 
 from jaxcg._base.kernel import kernel
 from jaxcg._base.part import Opaque
+from jaxcg._base.snapshot import Snapshot, watch
 
 Out = TypeVar("Out")
 
 CAPACITY = 32  # programs; each holds hundreds of the memory maps that Linux allows a process
-_programs: collections.OrderedDict[Any, Callable[..., Any]] = collections.OrderedDict()
+
+
+class _Slot(enum.Enum):
+    """How a leaf reaches the program. Python integers are fixed, since they often give shapes."""
+
+    ARRAY = enum.auto()
+    FLOAT = enum.auto()
+    FIXED = enum.auto()
+
+
+@dataclasses.dataclass(eq=False)
+class _Entry:
+    program: Any = None  # None once an object that the key names has died
+    watchers: Any = None
+
+    def clear(self, _: Any = None) -> None:
+        """Called by a weak reference, perhaps as Python shuts down, so it compares nothing."""
+        self.program = None
+
+
+_entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
 _lock = threading.RLock()
-_ARRAY = "array"
-_FLOAT = "float"
+_current: contextvars.ContextVar["_Call"] = contextvars.ContextVar("current")
 
 
 def is_opaque(node: Any) -> bool:
     return type(node) is Opaque
 
 
-def _slot(leaf: Any) -> str | tuple[bool, type, Any]:
-    """How a leaf reaches the program: as an array, among the floats, or fixed in it.
-
-    Python integers are fixed, since they often give shapes. Functions are held weakly, so that a
-    closure and its data are freed with the last use.
-    """
-    kind = type(leaf)
-    if kind is float:
-        return _FLOAT
+def _slot(leaf: Any) -> _Slot:
+    if type(leaf) is float:
+        return _Slot.FLOAT
     if isinstance(leaf, np.ndarray | np.generic):
-        if leaf.dtype.kind not in "OSU":
-            return _ARRAY
-    elif isinstance(leaf, (float, complex, jax.Array)):
-        return _ARRAY
-    content = leaf.content if kind is Opaque else leaf
-    if isinstance(content, (types.FunctionType, functools.partial)):
-        return kind is Opaque, weakref.ref, weakref.ref(content)
-    return kind is Opaque, type(content), content
+        numeric = leaf.dtype.kind not in "OSUMmT" and leaf.dtype.names is None
+        return _Slot.ARRAY if numeric else _Slot.FIXED
+    return _Slot.ARRAY if isinstance(leaf, (float, complex, jax.Array)) else _Slot.FIXED
 
 
-def _release(opaque: bool, kind: type, held: Any) -> Any:
-    content = held() if kind is weakref.ref else held
-    return Opaque(content) if opaque else content
+class _Call:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function = function
+        self.arguments = arguments
+        self.leaves, self.structure = jax.tree.flatten(arguments, is_leaf=is_opaque)
+        self.slots = tuple(map(_slot, self.leaves))
+
+    def of_kind(self, kind: _Slot) -> list[Any]:
+        return [leaf for leaf, slot in zip(self.leaves, self.slots, strict=True) if slot is kind]
+
+    def snapshot(self) -> Snapshot:
+        snapshot = Snapshot()
+        for leaf in self.of_kind(_Slot.FIXED):
+            content = leaf.content if is_opaque(leaf) else leaf
+            owner = content.__self__ if isinstance(content, types.MethodType) else content
+            if callable(content) and not dataclasses.is_dataclass(owner):
+                snapshot.add_name(owner)
+            snapshot.add(content)
+        for argument in self.arguments:  # an objective may be a pytree, whose code is no leaf
+            if isinstance(argument, jax.tree_util.Partial):
+                snapshot.add(argument.func)
+            elif callable(argument):
+                snapshot.add(type(argument))
+        return snapshot
+
+    def key(self, snapshot: Snapshot) -> Any:
+        return self.function, self.structure, self.slots, tuple(snapshot.tokens)
+
+    def run(self, arrays: tuple[Any, ...], floats: Any) -> Any:
+        given = {
+            _Slot.ARRAY: iter(arrays),
+            _Slot.FLOAT: (lax.full_like(0.0, one) for one in floats),  # with their weak type
+            _Slot.FIXED: iter(self.of_kind(_Slot.FIXED)),
+        }
+        return self.function(*self.structure.unflatten(next(given[slot]) for slot in self.slots))
 
 
-def _build(
-    function: Callable[..., Any], structure: Any, slots: tuple[Any, ...]
-) -> Callable[..., Any]:
-    def call(arrays: tuple[Any, ...], floats: Any) -> Any:
-        # `full_like` gives each float its weak type back.
-        given = {_ARRAY: iter(arrays), _FLOAT: (lax.full_like(0.0, one) for one in floats)}
-        leaves = [next(given[s]) if isinstance(s, str) else _release(*s) for s in slots]
-        return function(*jax.tree.unflatten(structure, leaves))
+def _remember(call: _Call, entry: _Entry) -> None:
+    snapshot = call.snapshot()
+    with _lock:
+        for key in [key for key, old in _entries.items() if old is entry or old.program is None]:
+            del _entries[key]
+        if snapshot.certain:
+            entry.watchers = watch(snapshot.named, entry.clear)
+            _entries[call.key(snapshot)] = entry
+        if len(_entries) > CAPACITY:
+            _entries.popitem(last=False)
+
+
+def _new_entry() -> _Entry:
+    entry = _Entry()
 
     def jaxcg(*arrays: Any) -> Any:
-        return kernel(call, arrays[:-1], arrays[-1])
+        call = _current.get()
+        output = kernel(call.run, arrays[:-1], arrays[-1])
+        _remember(call, entry)  # only now, since an objective may count how often it is traced
+        return output
 
-    return jax.jit(jaxcg)
-
-
-def _remember(key: tuple[Any, ...], program: Callable[..., Any]) -> None:
-    # The watchers die with the entry, and the entry dies with any of its functions.
-    program.watchers = [  # type: ignore[attr-defined]
-        weakref.ref(slot[2](), lambda _, forget=_programs.pop: forget(key, None))  # type: ignore[misc]
-        for slot in key[-1]
-        if isinstance(slot, tuple) and slot[1] is weakref.ref
-    ]
-    _programs[key] = program
-    if len(_programs) > CAPACITY:
-        _programs.popitem(last=False)
+    entry.program = jax.jit(jaxcg)
+    return entry
 
 
-def program_for(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any]]:
-    """A jitted function, and the arrays with which it gives `function(*arguments)`."""
-    leaves, structure = jax.tree.flatten(arguments, is_leaf=is_opaque)
-    slots = tuple(map(_slot, leaves))
-    key = function, structure, slots
+@contextlib.contextmanager
+def program_for(function: Callable[..., Any], *arguments: Any) -> Iterator[tuple[Any, list[Any]]]:
+    """A jitted function, and the arrays with which it gives `function(*arguments)`.
+
+    It can be traced only within the `with` block.
+    """
+    call = _Call(function, arguments)
+    snapshot = call.snapshot()
+    key = call.key(snapshot)
     with _lock:
-        try:
-            program = _programs[key]
-            _programs.move_to_end(key)
-        except KeyError:
-            _remember(key, program := _build(*key))
-        except TypeError:  # an unhashable object may have changed since the last call
-            program = _build(*key)
-    arrays = [leaf for leaf, slot in zip(leaves, slots, strict=True) if slot is _ARRAY]
+        entry = _entries.get(key) if snapshot.certain else None
+        program = None if entry is None else entry.program
+        if program is None:
+            program = _new_entry().program
+        else:
+            _entries.move_to_end(key)
     # One array of floats is much quicker to pass than each on its own.
-    return program, [*arrays, np.array([leaf for leaf in leaves if type(leaf) is float])]
+    arrays = [*call.of_kind(_Slot.ARRAY), np.array(call.of_kind(_Slot.FLOAT))]
+    token = _current.set(call)
+    try:
+        with jax.transfer_guard_host_to_device("allow"):  # tolerances and limits are on the host
+            yield program, arrays
+    finally:
+        _current.reset(token)
 
 
 def call_compiled(function: Callable[..., Out], *arguments: Any) -> Out:
     """`function(*arguments)`, compiled once for each set of shapes and of untraced leaves."""
-    program, arrays = program_for(function, *arguments)
-    return program(*arrays)
+    with program_for(function, *arguments) as (program, arrays):
+        return program(*arrays)

@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import tree
-from jaxcg._base.objective import Traced
+from jaxcg._base.objective import TracedObjective
 from jaxcg._base.part import Conditions, Part, check_callable, static
 from jaxcg._base.tree import Scalar, Tree, ratio
 from jaxcg._derivatives.linear import Operator, conjugate_gradients
+from jaxcg._derivatives.modes import hessian_of, jvp_by_jacobian, plain_jvp
 
 STEPS_PER_VARIABLE = 20  # n would do in exact arithmetic
 FEWEST_STEPS = 200
@@ -91,7 +92,7 @@ def _solve(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
     rebuild: Callable[[list[Any]], tuple[Implicit, Operator]],
-    objective: Traced,
+    objective: TracedObjective,
     point: tuple[Tree, Array, Any],
     converged: Array,
     settings: list[Any],
@@ -109,25 +110,29 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     moving = {i: t for i, t in enumerate(tangents[0].constants) if not isinstance(t, SymbolicZero)}
     theta = {i: objective.constants[i] for i in moving}
 
+    def constants(theta: dict[int, Array]) -> list[Any]:
+        return [theta.get(i, constant) for i, constant in enumerate(objective.constants)]
+
     def evaluate(x: Tree, theta: dict[int, Array]) -> tuple[Array, Any]:
-        return objective.run([theta.get(i, c) for i, c in enumerate(objective.constants)], x)
+        return objective.run(constants(theta), x)
 
     def gradient(x: Tree, theta: dict[int, Array]) -> Tree:
-        return tree.conj(jax.grad(lambda x: evaluate(x, theta)[0])(x))
+        return tree.conj(objective.run_with_grad(constants(theta), x)[1])
 
-    _, hessian = jax.linearize(lambda x: gradient(x, theta), x)
-    _, push = jax.jvp(lambda theta: gradient(x, theta), (theta,), (moving,))
+    jvp = jvp_by_jacobian if objective.forward else plain_jvp
+    hessian = hessian_of(lambda x: gradient(x, theta), x, objective.forward)
+    push = jvp(lambda theta: gradient(x, theta), theta, moving)
     solve = functools.partial(_solve, options, precondition, converged)
 
     def solve_transposed(_: Operator, b: Tree) -> Tree:  # the same system, but for conjugation
         return tree.conj(solve(hessian, tree.conj(b)))
 
     # The gradient is zero, so the value moves with θ alone, and needs no solve.
-    _, dvalue = jax.jvp(lambda theta: evaluate(x, theta)[0], (theta,), (moving,))
+    dvalue = jvp(lambda theta: evaluate(x, theta)[0], theta, moving)
     # JAX transposes a solve only if every leaf of its right-hand side depends on the tangents.
     push = jax.tree.map(lambda leaf: jnp.where(True, leaf, dvalue.astype(leaf.dtype)), push)
     dx = lax.custom_linear_solve(hessian, tree.negate(push), solve, solve_transposed)
-    _, daux = jax.jvp(lambda x, theta: evaluate(x, theta)[1], (x, theta), (dx, moving))
+    daux = jvp(lambda both: evaluate(*both)[1], (x, theta), (dx, moving))
     if options.strict:
         dvalue = _poison(converged, dvalue)
     return point, (dx, dvalue, daux)
@@ -135,7 +140,7 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
 
 def attach(
     options: Implicit,
-    objective: Traced,
+    objective: TracedObjective,
     point: tuple[Tree, Array, Any],
     converged: Array,
     precondition: Operator,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.flow import Flow, in_any_problem
-from jaxcg._base.objective import Traced
+from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.iteration import initial_state, iterate
@@ -36,7 +36,7 @@ def _asks_to_stop(callback: Callable[[State], Any] | None, state: State) -> Arra
     return False if answer is None else jnp.asarray(answer, bool)
 
 
-def run(algorithm: Algorithm, objective: Traced, x: Tree, options: Options, flow: Flow) -> Run:
+def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, flow: Flow) -> Run:
     """Iterate from `x` until the run ends."""
     stopping = options.stopping
     by_verdict = stopping.gtol is None

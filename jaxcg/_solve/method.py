@@ -14,6 +14,7 @@ from jaxcg._base.part import Conditions, Part, check_callable
 from jaxcg._base.products import Rule
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
+from jaxcg._base.warn import check_narrowing
 from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.state import State
 from jaxcg._core.status import is_running
@@ -67,6 +68,7 @@ class Method(Part):
     ) -> State:
         """The state at `x0`. The arguments are those of `jaxcg.minimize`."""
         x, carried = variables.split(x0)
+        check_narrowing("args", variables.as_arguments(args))
         state = call_compiled(_init, self, fun, x, carried, variables.as_arguments(args), has_aux)
         return state._replace(x=variables.merge(state.x, carried))
 
@@ -83,6 +85,7 @@ class Method(Part):
                 f"state must come from Method.init or Method.step, not be a {type(state).__name__}."
             )
         x, carried = variables.split_like(state.grad, state.x)
+        check_narrowing("args", variables.as_arguments(args))
         state = call_compiled(
             _step, self, fun, state._replace(x=x), carried, variables.as_arguments(args), has_aux
         )

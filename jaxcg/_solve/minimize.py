@@ -15,6 +15,7 @@ from jaxcg._base.objective import trace
 from jaxcg._base.packing import Packing
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Scalar, Tree
+from jaxcg._base.warn import check_narrowing
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
@@ -93,7 +94,9 @@ def minimize(
         derivative=derivative,
     )
     x, carried = variables.split(x0)
-    result, finding = call_compiled(solve, fun, x, carried, variables.as_arguments(args), options)
+    args = variables.as_arguments(args)
+    check_narrowing("args", args)
+    result, finding = call_compiled(solve, fun, x, carried, args, options)
     if carried is not None:
         result = dataclasses.replace(result, x=variables.merge(result.x, carried))
     return with_finding(result, finding)

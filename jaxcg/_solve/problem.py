@@ -1,6 +1,5 @@
 """From what a user passes to what the iteration runs on."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxcg._base import tree, variables
 from jaxcg._base.cost import Cost
-from jaxcg._base.objective import Traced, trace_objective
+from jaxcg._base.objective import TracedObjective, trace_objective, with_gradient
 from jaxcg._base.packing import Packing, may_be_sharded
 from jaxcg._base.part import Part, valid
 from jaxcg._base.products import Rule
@@ -40,7 +39,7 @@ class Problem(NamedTuple):
     """`x` is packed, and so are the vectors that `algorithm` and `objective` take."""
 
     algorithm: Algorithm
-    objective: Traced
+    objective: TracedObjective
     x: Tree
     packing: Packing
 
@@ -126,9 +125,7 @@ def prepare(
 ) -> Problem:
     """What every compiled entry point starts from. `by_cost` lets `Automatic` see the objective."""
     x = without_weak_types(x)
-    objective, cost = trace_objective(fun, x, carried, args, has_aux)
+    traced, cost = trace_objective(fun, x, carried, args, has_aux)
     algorithm, packing = algorithm_for(method, x, cost if by_cost else None, memory)
-    packed = dataclasses.replace(
-        objective, run=lambda constants, x: objective.run(constants, packing.unpack(x))
-    )
-    return Problem(algorithm=algorithm, objective=packed, x=packing.pack(x), packing=packing)
+    x = packing.pack(x)
+    return Problem(algorithm, objective=with_gradient(traced, x, packing), x=x, packing=packing)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
+from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.metric import Secant
 from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
-from jaxcg.precondition._flat import flatten, unflatten
 from jaxcg.precondition._pair import normalised
 
 FIRST_SCALE = 3.0  # times the usual s·y / y·y, which suits only the stiffest direction

@@ -44,10 +44,11 @@ class Given(Identity):
     def apply(self, memory: Any, v: Tree) -> Tree:
         v = self.packing.unpack(v)
         z = self.function(v)
-        given = jax.tree.map(jnp.shape, z)
-        wanted = jax.tree.map(jnp.shape, v)
-        if given != wanted:
+        given = [jnp.shape(leaf) for leaf in jax.tree.leaves(z)]
+        wanted = [leaf.shape for leaf in jax.tree.leaves(v)]
+        if given != wanted or jax.tree.structure(z) != jax.tree.structure(v):
             raise ValueError(
-                f"The preconditioner returned shapes {given}; the parameters have {wanted}."
+                f"The preconditioner returned a {type(z).__name__} with shapes {given}; the "
+                f"parameters are a {type(v).__name__} with shapes {wanted}."
             )
         return self.packing.pack(jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), z, v))

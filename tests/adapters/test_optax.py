@@ -191,3 +191,56 @@ def test_a_missing_value_fn_shows_the_right_call():
 def test_the_state_is_under_a_quarter_of_that_of_lbfgs():
     size = lambda optimizer: optax.tree.size(optimizer.init(jnp.zeros(1000)))
     assert size(jaxcg.conjugate_gradient()) < size(optax.lbfgs()) / 4
+
+
+def eager_loop(optimizer, params, fun, **extra):
+    state = optimizer.init(params)
+    for _ in range(2):
+        value, grad = jax.value_and_grad(functools.partial(fun, **extra))(params)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=fun, **extra
+        )
+        params = optax.apply_updates(params, updates)
+    return params
+
+
+def test_a_loss_with_any_keywords_gets_them_all():
+    fun = lambda p, **kw: jnp.sum((p - kw.get("c", 0)) ** 2)
+    assert_close(eager_loop(jaxcg.conjugate_gradient(), jnp.zeros(2), fun, c=2.0), np.full(2, 2))
+
+
+def with_a_test(p, weight):
+    return jnp.sum((p - (weight if weight > 0 else 0)) ** 2)
+
+
+LOOPS = {  # the parameters, the loss and its extra arguments; every minimum is at 2
+    "a float that is tested": (jnp.zeros(2), with_a_test, {"weight": 2.0}),
+    "Python floats": ([0.0, 0.0], lambda p: (p[0] - 2) ** 2 + (p[1] - 2) ** 2, {}),
+    "bfloat16": (jnp.zeros(2, "bfloat16"), lambda p: jnp.sum((p - 2) ** 2), {}),
+}
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_a_loop_that_works_with_lbfgs_works(name):
+    params, fun, extra = LOOPS[name]
+    for optimizer in (optax.lbfgs(), jaxcg.conjugate_gradient()):
+        found = eager_loop(optimizer, params, fun, **extra)
+        assert_close(np.asarray(found, float), np.full(2, 2.0), 0.02)
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
+def test_the_cache_serves_half_precision_parameters_with_either_loss(dtype):
+    fun = lambda p: jnp.sum((p.astype(dtype) - 2) ** 2)
+    params, _ = train(jaxcg.conjugate_gradient(), fun, jnp.zeros(2, "bfloat16"), 3, cached=True)
+    assert params.tolist() == [2, 2]
+
+
+def test_a_loss_that_reads_a_loop_variable():
+    optimizer = jaxcg.conjugate_gradient()
+    fun = lambda p: jnp.sum((p - target) ** 2)
+    params = jnp.zeros(2)
+    state = optimizer.init(params)
+    for target in (1.0, 5.0):
+        updates, state = optimizer.update(jax.grad(fun)(params), state, params, value_fn=fun)
+        params = optax.apply_updates(params, updates)
+        assert_close(params, np.full(2, target))

@@ -1,4 +1,5 @@
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -112,3 +113,119 @@ def test_a_callback_stops_the_run_and_exceptions_pass_through():
 def test_bounds_and_constraints_are_refused(given):
     with pytest.raises(ValueError, match=next(iter(given))):
         minimize(rosen, **given)
+
+
+def test_random_draws_are_the_users_own():
+    draw = lambda: jax.random.normal(jax.random.key(0), (2,))
+    for tol in (None, 1e-12):  # the second is beyond float32, and x64 would draw other numbers
+        result = minimize(lambda x: jnp.sum((x - draw()) ** 2), x0=[0, 0], tol=tol)
+        assert_close(result.x, draw(), 1e-5)
+
+
+def by_scan(x):
+    add = lambda total, entry: (total + (entry - 3) ** 2, None)
+    return jax.lax.scan(add, jnp.float32(0), jnp.asarray(x))[0]
+
+
+def by_while_loop(x):
+    return jax.lax.while_loop(
+        lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * (x[0] - 3)), (0, 1.0)
+    )[1]
+
+
+def by_callback(x):
+    square = lambda x: np.sum((x - 3) ** 2, dtype="float32")
+    return jax.pure_callback(square, jax.ShapeDtypeStruct((), "float32"), x)
+
+
+def catching(x):
+    try:
+        return jnp.array(float(np.sum((np.asarray(x) - 3) ** 2)))
+    except Exception:
+        return jnp.array(1e10)
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "answer"),
+    [
+        (by_scan, [0, 1], 3),
+        (by_while_loop, [0], 3),
+        (by_callback, [0], 3),
+        (catching, [0], 3),
+        (lambda x: jnp.sum(jax.lax.stop_gradient(x - 3) ** 2), [0], 3),
+        (lambda x: (np.float32(x[0]) - 3) ** 2 + np.float32(1000), [1], 3),
+        (lambda x: float(jnp.sum((x - 3) ** 2) + 10), [1], 3),
+        (lambda x: np.sum(x * np.log(x)), [1e-6, 0.5], 1 / np.e),
+        (lambda x: (math.sqrt(x[0]) - 1) ** 2, [0], 1),
+        (lambda x: x[0] - 2.5 * math.log(x[0]), [5], 2.5),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_functions_as_people_write_them(fun, start, answer):
+    result = minimize(fun, x0=start)
+    assert result.success
+    assert_close(result.x, np.full(len(start), answer), 1e-3)
+
+
+def test_a_function_that_records_its_values_records_numbers():
+    seen = []
+    result = minimize(lambda x: seen.append(jnp.sum((x - 3) ** 2)) or seen[-1])
+    assert_close(result.x, np.full(3, 3), 1e-3)
+    assert np.isfinite(np.array(seen)).sum() == result.nfev
+
+
+def test_an_error_that_does_not_depend_on_the_point_reaches_the_caller():
+    calls = iter(range(100))
+
+    def fun(x):
+        if next(calls) == 9:
+            raise ValueError("the licence has expired")
+        return rosen(x)
+
+    with pytest.raises(ValueError, match="licence"):
+        minimize(fun)
+
+
+def stop(_):
+    raise StopIteration
+
+
+@pytest.mark.parametrize(
+    ("fun", "given"),
+    [
+        (lambda x: (x[0] - 1e9 - 5) ** 2, {"x0": [1e9], "options": {"eps": 1e-8}}),
+        (lambda x: x[0] ** 2, {"x0": [1.0], "callback": stop}),
+        (lambda x: np.nan, {"x0": [1.0]}),
+        (lambda x: np.array([x @ x]), {"x0": [1, 2]}),
+        (lambda x: np.square(np.subtract(x, 1, out=x)).sum(), {"x0": [5.0, 2.0]}),
+        (rosen, {"x0": [0.0, 0.0], "options": {"maxiter": 1}}),
+    ],
+)
+def test_the_status_is_as_good_as_that_of_scipys_cg(fun, given):
+    assert minimize(fun, **given).status in (
+        0 if "eps" in str(given) else None,
+        minimize(fun, method="CG", **given).status,
+    )
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_whatever_scipys_cg_solves_is_solved():
+    terms = [
+        np.square,
+        np.cosh,
+        lambda z: z**4 + z**2,
+        lambda z: z - np.log(z + 1),
+        lambda z: np.hypot(1, z),
+    ]
+    solved = 0
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        mixing = np.eye(3) + 0.2 * rng.normal(size=(3, 3))
+        weights = 10 ** rng.uniform(-1, 2, 3)
+        fun = lambda x, m=mixing, w=weights, term=terms[seed % 5]: w @ term(m @ (x - 1))
+        start = 1 + np.linalg.solve(mixing, rng.uniform(-0.9, 3, 3))
+        theirs = minimize(fun, x0=start, method="CG")
+        ours = minimize(fun, x0=start)
+        solved += theirs.success
+        assert not theirs.success or (ours.success and ours.fun <= theirs.fun + 1e-9), seed
+    assert solved > 15

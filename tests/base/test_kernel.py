@@ -51,7 +51,7 @@ def test_the_listed_operations_compile(dtype, size):
 @marks
 def test_every_listed_operation_is_tested():
     function = lambda x: (every_operation(x, np.int32(1)), jaxcg.minimize(rosenbrock, x))
-    equations = kernel._equations(jax.make_jaxpr(function)(np.ones(4)).jaxpr)
+    equations = kernel.equations(jax.make_jaxpr(function)(np.ones(4)).jaxpr)
     assert kernel.OPERATIONS - {equation.primitive.name for equation in equations} == set()
 
 

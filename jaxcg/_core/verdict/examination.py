@@ -189,7 +189,7 @@ def _weigh(state: State, now: Examination, tolerances: Tolerances) -> Examinatio
     finding = first_of(
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
-        (now.newton.uu > tolerances.step**2 * squared_radius, Finding.STEP),
+        (now.newton.uu > tolerances.allowed_step(now.size, now.noise) / energy, Finding.STEP),
         (vanished | (unseen <= allowed), Finding.MINIMUM),
         (out_of_steps & (small | now.rough), Finding.STEP),
         (out_of_steps, Finding.MINIMUM),

@@ -48,6 +48,11 @@ def _has_stalled(state: State) -> Array:
     return state.status == Status.NO_PROGRESS.value
 
 
+def _fails_again(state: State) -> Array:
+    """Two failed searches in a row are as good as a stall, and cheaper than waiting for one."""
+    return is_running(state.status) & (state.record.failures == 2)
+
+
 def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     running = is_running(state.status)
     tolerances = tolerances_at(state, ~running)
@@ -63,7 +68,7 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     threshold = jnp.where(falters, SOONER * usual, threshold)
     threshold = jnp.where(running, jnp.minimum(threshold, watch.threshold), threshold)
     little = expected < threshold
-    return _has_stalled(state) | (little & (running | at_limit))
+    return _has_stalled(state) | _fails_again(state) | (little & (running | at_limit))
 
 
 def _restart_in_units(algorithm: Algorithm, state: State, found: Examination) -> State:
@@ -99,7 +104,7 @@ def review(
     If it had stalled or was blind to some variable, it goes on in the units that were measured.
     """
     fixed, objective, watch = lax.stop_gradient((state, objective, watch))
-    tolerances = tolerances_at(fixed, final=~is_running(state.status))
+    tolerances = tolerances_at(fixed, final=~is_running(state.status) | _fails_again(state))
     left = max_evaluations - state.gradient_evaluations - state.value_evaluations
     budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
     found = examine(objective, fixed, tolerances, budget, keeps_last=algorithm.rescales)

@@ -12,6 +12,7 @@ LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
 ROUNDINGS = 3.0  # in x, whose cost may be left to gain
 STALL_ROUNDINGS = 30.0  # likewise, for a run that has stalled
 NOISE_MARGIN = 10.0  # over the noise that one nudge has shown
+GENTLEST = 100.0  # the condition number up to which noise may explain a step
 MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
 
 
@@ -56,14 +57,18 @@ class Tolerances(NamedTuple):
         rounding = (ROUNDINGS * self.eps) ** 2 * size
         return rounding + jnp.minimum(self.vanished, max(1e-4 * self.eps, 1e-13) * size)
 
-    def _hidden(self, size: Array, noise: Array) -> Array:
+    def hidden(self, size: Array, noise: Array) -> Array:
         """The gain that the measured `noise` hides from a run that has stalled."""
         most = MOST_NOISE * (self.value + MOST_NOISE * jnp.minimum(self.decrease, size))
         return jnp.where(self.final, jnp.minimum(NOISE_MARGIN * noise, most), 0)
 
     def allowed_gain(self, size: Array, noise: Array) -> Array:
         stalled = jnp.where(self.final, min(STALL_ROUNDINGS * self.eps, self.nudge) ** 2 * size, 0)
-        return self.gain * self.value + self.floor(size) + stalled + self._hidden(size, noise)
+        return self.gain * self.value + self.floor(size) + stalled + self.hidden(size, noise)
+
+    def allowed_step(self, size: Array, noise: Array) -> Array:
+        """As an energy. Noise moves a minimum further along a gentle direction."""
+        return self.step**2 * (size + self.value) + GENTLEST * self.hidden(size, noise)
 
     def gentle(self, energy: Array, size: Array) -> Array:
         """The `energy` of a nudge, cut down if the objective may not be quadratic that far.
@@ -75,7 +80,7 @@ class Tolerances(NamedTuple):
 
     def longest_nudge(self, size: Array, noise: Array) -> Array:
         """As an energy. It admits any step whose gain the value could not show."""
-        unseen = jnp.maximum(NOISE_MARGIN * self.eps * self.value, self._hidden(size, noise))
+        unseen = jnp.maximum(NOISE_MARGIN * self.eps * self.value, self.hidden(size, noise))
         return LONGEST_NUDGE**2 * size + unseen / self.slope**2
 
 

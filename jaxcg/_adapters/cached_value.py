@@ -1,0 +1,35 @@
+"""Gives `optax.value_and_grad_from_state` the cached value in the dtype of its loss.
+
+That function puts the cached value and a fresh one in the two branches of a `lax.cond`, so they
+need one dtype. With half-precision parameters the loss may be in half or in single precision, and
+`init`, which sees only the parameters, cannot tell which. The state therefore always holds single
+precision, and the loss is looked up in the frame of the function that is reading it.
+"""
+
+import inspect
+
+import jax
+from jax import Array
+
+from jaxcg._base.tree import Tree
+
+_READER = "value_and_grad_from_state.<locals>._value_and_grad"
+
+
+def as_read(value: Array, grad: Tree) -> Array:
+    """`value`, cast if optax is reading it for a loss of another dtype."""
+    leaves = jax.tree.leaves(grad)
+    if not leaves or not all(isinstance(leaf, Array) for leaf in leaves):
+        return value
+    if not any(leaf.dtype.itemsize < 4 for leaf in leaves):
+        return value
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_qualname != _READER:
+        frame = frame.f_back
+    if frame is None or "value" in frame.f_locals:
+        return value
+    seen = frame.f_locals
+    loss = jax.eval_shape(
+        lambda: seen["value_fn"](seen["params"], *seen["fn_args"], **seen["fn_kwargs"])
+    )
+    return value.astype(loss.dtype)
