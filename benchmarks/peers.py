@@ -33,15 +33,16 @@ class Counted:
 
     def __init__(self, fun):
         self._value, self._both = jax.jit(fun), jax.jit(jax.value_and_grad(fun))
+        self.args = ()
         self.gradients = self.values = 0
 
     def value(self, x):
         self.values += 1
-        return float(self._value(x))
+        return float(self._value(x, *self.args))
 
     def both(self, x):
         self.gradients += 1
-        value, grad = self._both(x)
+        value, grad = self._both(x, *self.args)
         return float(value), np.asarray(grad)
 
 

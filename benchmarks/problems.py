@@ -1,4 +1,4 @@
-"""The unconstrained CUTEst problems of `sif2jax`, and the rules by which a run is judged."""
+"""The CUTEst problems of `sif2jax`, and the rules by which a run is judged."""
 
 import functools
 import importlib
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 MAX_VARIABLES = 10_000
+MAX_BOUNDED_VARIABLES = 11_000
 GTOL = 1e-6
 BUDGET = 20_000  # gradient evaluations
 
@@ -33,13 +34,12 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-def _unconstrained_problems():
+def _subpackage(name):
     # Running the parent packages would build every constrained problem too, which takes minutes.
     for parent in ("sif2jax", "sif2jax.cutest"):
         if parent not in sys.modules:
             sys.modules[parent] = importlib.util.module_from_spec(importlib.util.find_spec(parent))
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    return module.unconstrained_minimisation_problems
+    return importlib.import_module(f"sif2jax.cutest.{name}")
 
 
 def _objective(problem):
@@ -52,10 +52,24 @@ def cutest() -> dict[str, Problem]:
     """Every problem of at most `MAX_VARIABLES` variables, in JAX's current default precision."""
     problems = {
         p.name: Problem(p.name, _objective(p), jnp.asarray(p.y0, float))
-        for p in _unconstrained_problems()
+        for p in _subpackage("_unconstrained_minimisation").unconstrained_minimisation_problems
         if p.y0.size <= MAX_VARIABLES
     }
     return dict(sorted(problems.items()))
+
+
+@functools.cache
+def bounded_cutest():
+    """`{name: (problem, (lower, upper))}`, for every problem that has bounds alone."""
+    found = [
+        *_subpackage("_bounded_minimisation").bounded_minimisation_problems,
+        *_subpackage("_quadratic_problems").bounded_quadratic_problems,
+    ]
+    return {
+        p.name: (Problem(p.name, _objective(p), jnp.asarray(p.y0, float)), p.bounds)
+        for p in sorted(found, key=lambda p: p.name)
+        if p.y0.size <= MAX_BOUNDED_VARIABLES
+    }
 
 
 def run_of(result) -> Run:

@@ -17,10 +17,12 @@ from jaxcg._base.part import is_count
 from jaxcg._base.programs import call_compiled, is_opaque
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
-from jaxcg._solve.minimize import minimize, solve
+from jaxcg._solve.bounds import Bounds, read_bounds
+from jaxcg._solve.minimize import minimize
 from jaxcg._solve.options import Options, check_options
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Result
+from jaxcg._solve.solve import solve
 
 
 def _axes(in_axes: Any, x: Tree, carried: Tree, args: tuple[Any, ...]) -> list[int | None]:
@@ -96,6 +98,7 @@ def _batch(
     fun: Callable[..., Any],
     problem: tuple[Any, ...],
     axes: list[int | None],
+    bounds: Bounds | None,
     options: Options,
     chunk: int | None,
     numbers: int,
@@ -108,7 +111,7 @@ def _batch(
         own = iter(row)
         leaves = [leaf if axis is None else next(own) for leaf, axis in given]
         x, carried, args = jax.tree.unflatten(structure, leaves)
-        return solve(fun, x, carried, args, options._replace(progress=False))[0]
+        return solve(fun, x, carried, args, bounds, options._replace(progress=False))[0]
 
     bar = Bar("problem", len(rows[0])) if options.progress else None
     return Batch(solve_one, rows, chunk, numbers, bar)
@@ -130,6 +133,8 @@ def minimize_batch(
     *,
     in_axes: Any = 0,
     chunk_size: int | None = None,
+    lower: Any = None,
+    upper: Any = None,
     **options: Any,
 ) -> Result:
     """Solve a batch of problems, with the results of `jax.vmap` over `minimize` but sooner.
@@ -143,6 +148,8 @@ def minimize_batch(
         args: Further arguments of `fun`.
         in_axes: As for `jax.vmap`, over `(x0, *args)`. None marks what the problems share.
         chunk_size: The most problems to solve in lockstep. By default it suits their size.
+        lower: As in `minimize`. All the problems share the bounds.
+        upper: Likewise.
         **options: Those of `minimize`. With `progress=True` the bar counts finished problems.
 
     Examples:
@@ -153,7 +160,8 @@ def minimize_batch(
     """
     if chunk_size is not None and not is_count(chunk_size):
         raise ValueError(f"chunk_size must be a positive integer or None, not {chunk_size!r}.")
-    defaults = minimize.__kwdefaults__ or {}
+    defaults = dict(minimize.__kwdefaults__ or {})
+    del defaults["lower"], defaults["upper"]
     if unknown := options.keys() - defaults.keys():
         raise TypeError(f"minimize_batch got unknown options: {', '.join(sorted(unknown))}.")
     checked = check_options(**defaults | options)
@@ -166,7 +174,15 @@ def minimize_batch(
     count = _count(leaves, axes)
     numbers = _numbers(x, leaves, axes, count)
     devices = chunks.devices_for(leaves, axes, count)
-    arguments = fun, problem, axes, checked, chunk_size, numbers
+    arguments = (
+        fun,
+        problem,
+        axes,
+        read_bounds(lower, upper, x, carried),
+        checked,
+        chunk_size,
+        numbers,
+    )
     turns = count // (chunk_size or chunks.chunk_size(numbers))
     if devices is None and (shares := chunks.shares_for(leaves, turns)) > 1:
         result = chunks.on_cores(shares, count, _batch, *arguments)

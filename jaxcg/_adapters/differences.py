@@ -92,6 +92,9 @@ class Differences:
         self.refined = True
         self._wanted_step = MARGIN * self.eps * abs(value) / gtol if gtol else 0.0
 
+    def projected(self, grad: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.clip(grad, x - self._upper, x - self._lower)
+
     def resolution(self, x: np.ndarray, value: float) -> np.ndarray:
         """For each variable, the least slope that is not lost to rounding."""
         return self.eps * abs(value) / 2 / self._steps(x)

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxcg._adapters import landing
 from jaxcg._adapters.cached_value import as_read
 from jaxcg._base import tree, variables
 from jaxcg._base.code import first_of
 from jaxcg._base.diagnosis import UntraceableError
-from jaxcg._base.flow import Flow
+from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.packing import Packing, may_be_sharded
 from jaxcg._base.part import Opaque
 from jaxcg._base.programs import call_compiled
@@ -26,14 +27,22 @@ from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._core import record, stopping
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import Direction, can_search, initial_direction, learn, next_direction
+from jaxcg._core.direction import (
+    Direction,
+    Point,
+    can_search,
+    initial_direction,
+    learn,
+    next_direction,
+)
 from jaxcg._core.search import search, take_step
 from jaxcg._core.state import DirectionScalars, Record, State, Step
 from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict.review import review_if_stalled
+from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.method import Method, check_method
-from jaxcg._solve.problem import algorithm_for, prepare
+from jaxcg._solve.problem import Problem, algorithm_for, prepare
 from jaxcg.precondition._choice import metric_for
 
 JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
@@ -136,74 +145,77 @@ def _packed(last: LastDirection, packing: Packing) -> LastDirection:
 
 
 def _continue_from(
-    algorithm: Algorithm, last: LastDirection, step: Step, given: Tree, iterations: Array
+    algorithm: Algorithm, last: LastDirection, step: Step, here: Point
 ) -> tuple[Direction, Any]:
-    """The next direction and the metric's memory, with `given` in the place of the gradient."""
+    """The next direction and the metric's memory. `here.grad` is what the chain handed on."""
     old = Direction(grad=last.previous, vector=last.direction, scalars=last.course)
-    step = step._replace(gd=tree.slope(given, old.vector, old.scalars.unit))
-    memory = learn(algorithm, last.pairs, old, step, given, iterations)
-    direction, _ = next_direction(algorithm, memory, old, step, given, iterations, Flow())
-    return direction, memory
+    step = step._replace(gd=tree.slope(here.grad, old.vector, old.scalars.unit))
+    memory = learn(algorithm, last.pairs, old, step, here)
+    return next_direction(algorithm, memory, old, step, here, Flow())[0], memory
 
 
-def _update(
-    method: Method,
-    value_fn: Callable[..., Array],
-    x: Tree,
-    carried: Tree,
-    extra: tuple[Tree, Tree],
-    updates: Tree,
-    value: Array | None,
-    grad: Tree,
-    old: ConjugateGradientState,
-) -> tuple[Tree, ConjugateGradientState]:
-    loss = lambda x: value_fn(x, **variables.merge(*extra))
-    problem = prepare(
-        method,
-        loss,
-        _like(old.grad, x, "params"),
-        carried,
-        (),
-        False,
-        old.bearing.pairs,
-        by_cost=False,
-    )
-    algorithm, objective, x, packing = problem
-    params = packing.unpack(x)
-    flow = Flow()
-    dtype = tree.scalar_dtype(x)
-    given = tree.conj(packing.pack(_like(params, updates, "updates")))
-    grad = None if grad is None else packing.pack(_like(params, grad, "grad"))
-    gradients = old.gradient_evaluations
-    values = old.value_evaluations
-    if grad is None:
-        ((value, _), grad) = objective.with_grad(x)
-        gradients = gradients + 1
-    elif value is None:
-        value = objective(x)[0]
-        values = values + 1
+class _Given(NamedTuple):
+    """What `update` was told of the parameters. The value and the gradient may be None."""
+
+    updates: Tree
+    value: Any
+    grad: Tree
+
+
+def _completed(problem: Problem, x: Tree, given: _Given) -> tuple[_Given, Array, Array]:
+    """`given` in the packed form, and the gradients and values spent on what it lacked."""
+    algorithm, objective, params, packing = problem
+    leaves = packing.unpack(params)
+    updates = tree.conj(packing.pack(_like(leaves, given.updates, "updates")))
+    if given.grad is None:
+        (value, _), grad = objective.with_grad(x)
+    else:
+        grad = packing.pack(_like(leaves, given.grad, "grad"))
+        value = objective(x)[0] if given.value is None else given.value
     value = jnp.asarray(value, jax.eval_shape(objective, x)[0].dtype).reshape(())
-    level = value.astype(dtype)
-    norm = tree.max_abs(grad)
+    gradients = jnp.int32(given.grad is None)
+    values = jnp.int32(given.grad is not None and given.value is None)
+    found = _Given(updates=updates, value=value, grad=grad)
+    if algorithm.box.bounded:  # what was given for parameters outside the bounds is of no use
+
+        def within(_: _Given) -> _Given:
+            (value, _), grad = objective.with_grad(x)
+            return _Given(updates=grad, value=value, grad=grad)
+
+        outside = algorithm.box.is_outside(params)
+        found = only_if(outside, within, found)
+        gradients += outside.astype(jnp.int32)
+    return found, gradients, values
+
+
+def _resume(
+    problem: Problem, given: _Given, old: ConjugateGradientState
+) -> tuple[State, Direction]:
+    """The state from which to search, and its direction with the gradient that it was made from."""
+    algorithm, _, params, packing = problem
+    box = algorithm.box
+    last = _packed(old.bearing, packing)
+    x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
+    given, gradients, values = _completed(problem, x, given)
+    level = given.value.astype(tree.scalar_dtype(x))
+    norm = tree.max_abs(box.projected(given.grad, x))
 
     # The batch may have changed, or a later member of the chain may have altered the last step.
-    tolerance = record.epsilon(x, value) ** record.SLACK * abs(level)
-    same = (abs(level - old.value) <= tolerance) & (
-        norm <= JUMP * tree.max_abs(packing.pack(old.grad))
-    )
+    tolerance = record.epsilon(x, given.value) ** record.SLACK * abs(level)
+    old_norm = tree.max_abs(box.projected(packing.pack(old.grad), x))
+    same = (abs(level - old.value) <= tolerance) & (norm <= JUMP * old_norm)
     step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
 
-    conjugate, memory = _continue_from(
-        algorithm, _packed(old.bearing, packing), step, given, old.iterations
-    )
-    slope = tree.slope(grad, conjugate.vector, conjugate.scalars.unit)
+    here = Point(x=x, grad=given.updates, iterations=old.iterations)
+    conjugate, memory = _continue_from(algorithm, last, step, here)
+    slope = tree.slope(given.grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
 
     def afresh() -> tuple[Direction, Array]:
-        direction = initial_direction(algorithm, memory, x, level, given, flow)
-        return direction, tree.slope(grad, direction.vector, direction.scalars.unit)
+        direction = initial_direction(algorithm, memory, x, level, given.updates, Flow())
+        return direction, tree.slope(given.grad, direction.vector, direction.scalars.unit)
 
-    direction, slope = lax.cond(old.bearing.started & usable, lambda: (conjugate, slope), afresh)
+    direction, slope = lax.cond(last.started & usable, lambda: (conjugate, slope), afresh)
     status = stopping.initial_status(
         valid=algorithm.valid,
         finite=jnp.isfinite(level) & jnp.isfinite(slope),
@@ -211,37 +223,59 @@ def _update(
     )
     state = State(
         x=x,
-        value=value,
-        grad=grad,
+        value=given.value,
+        grad=given.grad,
         aux=None,
         direction=direction.vector,
         status=_stalled_if(~usable & (slope >= 0), status),
         iterations=old.iterations,
-        gradient_evaluations=gradients,
-        value_evaluations=values,
+        gradient_evaluations=old.gradient_evaluations + gradients,
+        value_evaluations=old.value_evaluations + values,
         course=direction.scalars._replace(gd=slope),
         record=tree.where(same, old.record, record.begin(level, norm)),
         pairs=memory,
     )
-    found = search(algorithm, objective, state, UNLIMITED, flow)
-    moved = found.outcome.moved
-    state, step = take_step(state, found, flow)
-    state = stopping.after_search(state, found.outcome)
-    state = state._replace(status=_stalled_if(~moved, state.status))
-    stalled = ~is_running(state.status)
-    searched = state.x
-    state = review_if_stalled(algorithm, objective, state, live=jnp.array(True))
+    return state, direction
 
-    updates = tree.where(moved, tree.scale(step.step, direction.vector), tree.zeros_like(x))
-    updates = tree.add(updates, tree.subtract(state.x, searched))  # the review may leave a plateau
+
+def _update(
+    method: Method,
+    value_fn: Callable[..., Array],
+    x: Tree,
+    carried: Tree,
+    bounds: Bounds | None,
+    extra: tuple[Tree, Tree],
+    given: _Given,
+    old: ConjugateGradientState,
+) -> tuple[Tree, ConjugateGradientState]:
+    loss = lambda x: value_fn(x, **variables.merge(*extra))
+    x = _like(old.grad, x, "params")
+    problem = prepare(method, loss, x, carried, (), False, bounds, old.bearing.pairs, by_cost=False)
+    algorithm, objective, params, packing = problem
+    state, direction = _resume(problem, given, old)
+
+    found = search(algorithm, objective, state, UNLIMITED, Flow())
+    moved = found.outcome.moved
+    state, step, taken = take_step(algorithm, state, found, Flow())
+    state = stopping.after_search(state, found.outcome)
+    searched = state._replace(status=_stalled_if(~moved, state.status))
+    state = review_if_stalled(algorithm, objective, searched, live=jnp.array(True))
+
+    updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
+    updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a review may leave a plateau
+    updates = landing.update_to(algorithm.box, updates, params, state.x)
+    updates = tree.where(algorithm.valid, updates, tree.zeros_like(params))
+    early = landing.misses_a_bound(algorithm.box, params, updates, state.x)
+    early &= state.status == Status.CONVERGED.value
+    goes_on = moved & is_running(searched.status)
     new = ConjugateGradientState(
-        value=state.value.astype(dtype),
+        value=state.value.astype(tree.scalar_dtype(params)),
         grad=packing.unpack(state.grad),
-        status=state.status,
+        status=first_of((early, Status.RUNNING), otherwise=state.status),
         iterations=state.iterations,
         gradient_evaluations=state.gradient_evaluations,
         value_evaluations=state.value_evaluations,
-        bearing=_remember(direction, state.pairs, moved & ~stalled, packing),
+        bearing=_remember(direction._replace(vector=taken.vector), state.pairs, goes_on, packing),
         move=step,
         record=state.record,
     )
@@ -269,18 +303,25 @@ def _untraced(extra: dict[str, Any]) -> tuple[Tree, Tree]:
 
 
 def conjugate_gradient(
-    method: Method = Method(), *, value_fn: Callable[..., Array] | None = None
+    method: Method = Method(),
+    *,
+    value_fn: Callable[..., Array] | None = None,
+    lower: Any = None,
+    upper: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A whole optax optimizer: the direction and the line search. Use it as `optax.lbfgs()`.
 
     `update(updates, state, params, *, value, grad, value_fn, **extra)` passes on to `value_fn` the
-    extra arguments that it names, or all of them if it takes `**kwargs`. `value` and `grad` are computed if they are left out. The state
-    has `status`, `iterations` and the counts of evaluations, and serves
-    `optax.value_and_grad_from_state`.
+    extra arguments that it names, or all of them if it takes `**kwargs`. `value` and `grad` are
+    computed if they are left out. The state has `status`, `iterations` and the counts of
+    evaluations, and serves `optax.value_and_grad_from_state`.
 
     Args:
-        method: The beta rule, line search, restart rule and preconditioner.
+        method: The beta rule, line search, restart rule and preconditioner. The default is plain
+            CG; `jaxcg.methods.automatic()` learns the problem's scale.
         value_fn: The loss, for a caller that cannot pass it to `update`, as Flax's `TrainState`.
+        lower: As in `minimize`. Parameters outside the bounds are clipped by the first update.
+        upper: Likewise.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
@@ -330,11 +371,12 @@ def conjugate_gradient(
         x, carried = variables.split_like(state.grad, params)
         extra = _wanted_by(loss, extra)
         check_narrowing("extra_args", extra)
-        rest = (updates, value, grad, state)
+        problem = (method, loss, x, carried, read_bounds(lower, upper, x, carried))
+        given = _Given(updates=updates, value=value, grad=grad)
         try:
-            return call_compiled(_update, method, loss, x, carried, (extra, None), *rest)
+            return call_compiled(_update, *problem, (extra, None), given, state)
         except UntraceableError:  # the loss may test a Python float, which optax never traces
-            return call_compiled(_update, method, loss, x, carried, _untraced(extra), *rest)
+            return call_compiled(_update, *problem, _untraced(extra), given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -342,7 +384,7 @@ def conjugate_gradient(
 def _scale(
     method: Method, updates: Tree, x: Tree, old: ScaleByConjugateGradientState
 ) -> tuple[Tree, ScaleByConjugateGradientState]:
-    algorithm, packing = algorithm_for(method, old.position, None, old.bearing.pairs)
+    algorithm, packing = algorithm_for(method, old.position, None, None, old.bearing.pairs)
     last = _packed(old.bearing, packing)
     given = tree.conj(packing.pack(_like(old.position, updates, "updates")))
     one = step = jnp.ones((), tree.scalar_dtype(given))
@@ -355,7 +397,7 @@ def _scale(
         along = tree.slope(across, moved, last.course.unit)
         step = tree.ratio(along, tree.slope(across, last.direction, last.course.unit))
     taken = Step(step=step, gd=one, bend=one, failed=~last.started)
-    direction, memory = _continue_from(algorithm, last, taken, given, old.iterations)
+    direction, memory = _continue_from(algorithm, last, taken, Point(None, given, old.iterations))
     new = ScaleByConjugateGradientState(
         bearing=_remember(direction, memory, jnp.array(True), packing),
         iterations=old.iterations + 1,

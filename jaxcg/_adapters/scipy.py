@@ -23,6 +23,7 @@ from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.state import State
 from jaxcg._core.status import MESSAGES, Status
 from jaxcg._core.stopping import UNLIMITED, Stopping, apply_limits
+from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.method import Method, automatic, check_method
 from jaxcg._solve.problem import algorithm_for
 
@@ -52,13 +53,9 @@ class _HostFlow(Flow):
     scalars = call
 
 
-def _refuse_or_warn(
-    bounds: Any, constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]
-) -> None:
+def _refuse_or_warn(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
     from scipy.optimize import OptimizeWarning
 
-    if bounds is not None:
-        raise ValueError("jaxcg.scipy_method cannot handle bounds: use method='L-BFGS-B'.")
     if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
         raise ValueError("jaxcg.scipy_method cannot handle constraints: use method='SLSQP'.")
     if hess is not None or hessp is not None:
@@ -67,7 +64,24 @@ def _refuse_or_warn(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
 
 
-def _algorithm(method: Method, x: np.ndarray, **constants: float | None) -> Algorithm:
+def _limits(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From either of SciPy's forms: a `scipy.optimize.Bounds`, or a pair for each variable."""
+    if bounds is None:
+        lower, upper = [-np.inf], [np.inf]
+    elif hasattr(bounds, "lb"):
+        lower, upper = bounds.lb, bounds.ub
+    else:
+        lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in bounds]
+        upper = [np.inf if high is None else np.asarray(high).item() for _, high in bounds]
+    if {np.size(lower), np.size(upper)} - {1, x.size}:
+        raise ValueError(f"bounds has {np.size(lower)} entries, and x0 has {x.size}.")
+    zeros = np.zeros_like(x)
+    return zeros + np.ravel(lower), zeros + np.ravel(upper)
+
+
+def _algorithm(
+    method: Method, x: np.ndarray, bounds: Bounds | None, **constants: float | None
+) -> Algorithm:
     check_method(method)
     if getattr(method.line_search, "trials", 1) > 1:
         raise ValueError(
@@ -77,7 +91,7 @@ def _algorithm(method: Method, x: np.ndarray, **constants: float | None) -> Algo
         search: Any = method.line_search
         method = dataclasses.replace(method, line_search=dataclasses.replace(search, **given))
     with jax.enable_x64(True):
-        return algorithm_for(method, x, cost=None)[0]
+        return algorithm_for(method, x, None, bounds)[0]
 
 
 def _has_a_better_gradient(
@@ -109,7 +123,9 @@ def _as_resolved(
     single = objective.eps > np.finfo(float).eps
     if gtol is None and single:
         objective.with_grad(state.x)
-        if objective.differences.curved and np.all(abs(state.grad) <= 8 * resolution):
+        if objective.differences.curved and np.all(
+            abs(objective.differences.projected(state.grad, state.x)) <= 8 * resolution
+        ):
             return Status.CONVERGED
     return Status.NO_PROGRESS
 
@@ -163,17 +179,18 @@ def scipy_method(
 ) -> Any:
     """Pass as `scipy.optimize.minimize(fun, x0, jac=..., method=jaxcg.scipy_method)`.
 
-    The solver works in double precision, and calls `fun` under your own JAX settings. The options are those of SciPy's
-    CG, with the same defaults for `gtol`, `norm` and `maxiter`, and one more: `method`, a
-    `jaxcg.Method`. With no `jac`, a JAX objective is differentiated, and any other gets central
-    differences, one after another whatever `workers` is.
+    The solver works in double precision, and calls `fun` under your own JAX settings. The options
+    are those of SciPy's CG, with the same defaults for `gtol`, `norm` and `maxiter`, and one more:
+    `method`, a `jaxcg.Method`. It also takes `bounds`, in either of SciPy's forms. With no `jac`,
+    a JAX objective is differentiated, and any other gets central differences, one after another
+    whatever `workers` is.
 
     Returns:
         An `OptimizeResult`, whose `status` has SciPy's numbers and `jaxcg_status` is a `Status`.
     """
     from scipy.optimize import OptimizeResult
 
-    _refuse_or_warn(bounds, constraints, hess, hessp, unknown)
+    _refuse_or_warn(constraints, hess, hessp, unknown)
     if np.iscomplexobj(x0):
         raise TypeError("jaxcg.scipy_method needs a real x0; jaxcg.minimize takes complex ones.")
     x = np.array(x0, float).ravel()
@@ -181,11 +198,13 @@ def scipy_method(
     gtol = DEFAULT_GTOL if given_gtol is None else given_gtol
     if not gtol >= 0:
         raise ValueError(f"gtol must be zero or more, not {gtol}.")
-    maxiter = 200 * x.size if maxiter is None else maxiter
+    if maxiter is None:  # as in SciPy's CG and L-BFGS-B
+        maxiter = 200 * x.size if bounds is None else max(200 * x.size, 15_000)
     stopping = Stopping(float(gtol), 0.0, np.int32(np.clip(maxiter, 0, UNLIMITED)), UNLIMITED)
-    lower = np.full_like(x, -np.inf)
-    upper = np.full_like(x, np.inf)
-    algorithm = _algorithm(method, x, c1=c1, c2=c2)
+    lower, upper = _limits(bounds, x)
+    checked = None if bounds is None else read_bounds(lower, upper, x, None)
+    x = np.clip(x, lower, upper)
+    algorithm = _algorithm(method, x, checked, c1=c1, c2=c2)
     objective = HostObjective(
         fun,
         jac,
@@ -200,7 +219,7 @@ def scipy_method(
     state = initial_state(algorithm, objective, x, flow)
     first_value = float(state.value)
     while not stopped:
-        met = np.linalg.norm(state.grad, norm) <= gtol
+        met = np.linalg.norm(objective.differences.projected(state.grad, state.x), norm) <= gtol
         status = Status(int(flow.call(apply_limits, state, stopping, met, False).status))
         if status == Status.RUNNING:
             before = state.iterations

@@ -134,6 +134,11 @@ def where(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda p, q: p if p is q else jnp.where(condition, p, q), a, b)
 
 
+def stop_gradient(tree: Tree) -> Tree:
+    """`lax.stop_gradient` for a tree that may hold leaves other than arrays."""
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, Array) else a, tree)
+
+
 def zeros_like(tree: Tree) -> Tree:
     """Never weakly typed, so that a state keeps its types from one step to the next."""
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, jnp.result_type(leaf)), tree)

@@ -5,6 +5,7 @@ from jax import Array
 from jaxcg._base.metric import Metric
 from jaxcg._base.part import Part, static
 from jaxcg._base.products import Rule
+from jaxcg._core.bounds import Box
 from jaxcg.linesearch._searcher import Searcher
 
 
@@ -18,5 +19,6 @@ class Algorithm(Part):
     restart: Rule
     searcher: Searcher
     metric: Metric
+    box: Box
     valid: Array
     rescales: bool = static(False)

@@ -12,6 +12,7 @@ from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.products import Products, Rule
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.bounds import Box
 from jaxcg._core.state import DirectionScalars, State, Step
 from jaxcg.restart import Reason
 
@@ -45,31 +46,51 @@ def _unit(norm: Array) -> Array:
     return lax.stop_gradient(jnp.where(ordinary, 1, 1 / jnp.clip(norm, 1 / extreme, extreme)))
 
 
+class Point(NamedTuple):
+    """Where a step has ended."""
+
+    x: Tree
+    grad: Tree
+    iterations: Array  # the number of that step
+
+
 class _Gradient(NamedTuple):
-    """A gradient as the metric sees it."""
+    """A gradient as the metric sees it, less the variables that are held on a bound."""
 
     z: Tree  # M⁻¹g
     gg: Array  # g·M⁻¹g, times `unit`
     unit: Array
-    norm: Array  # max|g|
+    norm: Array  # max|g|, of the projected gradient
     indefinite: Array  # whether a learned metric had to be left out
 
 
-def _precondition(metric: Metric, memory: Any, grad: Tree) -> _Gradient:
+def _precondition(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> _Gradient:
     """Apply the metric to a gradient. Where M proves not to be positive definite, leave it out."""
-    norm = tree.max_abs(grad)
-    unit = _unit(norm)
-    plain = tree.conj(grad)
-    z = metric.apply(memory, plain)
+    metric = algorithm.metric
+    box = algorithm.box
+    free = box.without_held(grad, x, grad)
+    size = tree.max_abs(free)
+    unit = _unit(size)
+    plain = tree.conj(free)
+    z = box.without_held(metric.apply(memory, plain), x, grad)
     gg = tree.slope(grad, z, unit)
     positive = jnp.array(True)
     if not metric.is_contraction:
         positive = (gg > 0) & jnp.isfinite(gg)
         z = tree.where(positive, z, plain)
         gg = jnp.where(positive, gg, tree.slope(grad, plain, unit))
-    return _Gradient(
-        z=z, gg=gg, unit=unit, norm=norm, indefinite=~positive & (norm > 0) & metric.learns
-    )
+    norm = tree.max_abs(box.projected(grad, x)) if box.bounded else size
+    indefinite = ~positive & (size > 0) & metric.learns
+    return _Gradient(z=z, gg=gg, unit=unit, norm=norm, indefinite=indefinite)
+
+
+def _within_bounds(box: Box, x: Tree, direction: Direction) -> Direction:
+    """Drop the entries that point out of the box. They were uphill, so the slope only steepens."""
+    if not box.bounded:
+        return direction
+    vector = box.feasible(direction.vector, x)
+    gd = tree.slope(direction.grad, vector, direction.scalars.unit)
+    return direction._replace(vector=vector, scalars=direction.scalars._replace(gd=gd))
 
 
 def _first_guess(x_size: Array, d_size: Array, value: Array, gg: Array, unit: Array) -> Array:
@@ -83,7 +104,7 @@ def initial_direction(
     algorithm: Algorithm, memory: Any, x: Tree, value: Array, grad: Tree, flow: Flow
 ) -> Direction:
     """Steepest descent in the metric."""
-    z, gg, unit, norm, _ = _precondition(algorithm.metric, memory, grad)
+    z, gg, unit, norm, _ = _precondition(algorithm, memory, x, grad)
     guess = flow.scalars(_first_guess, tree.max_abs(x), tree.max_abs(z), value, gg, unit)
     zero = jnp.zeros_like(norm)
     scalars = DirectionScalars(
@@ -99,25 +120,43 @@ def initial_direction(
         guess=guess,
         last_change=zero,
     )
-    return Direction(grad=grad, vector=tree.negate(z), scalars=scalars)
+    return _within_bounds(algorithm.box, x, Direction(grad, tree.negate(z), scalars))
 
 
-def learn(
-    algorithm: Algorithm, memory: Any, old: Direction, step: Step, grad: Tree, iterations: Array
-) -> Any:
-    """The metric's memory after `step`, which ended at `grad` and was number `iterations`."""
+def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: Point) -> Any:
+    """The metric's memory after `step` along `old`, which has led `here`."""
     if not algorithm.metric.learns:
         return memory
+    scalars = old.scalars
+    change = tree.subtract(here.grad, old.grad)
+    gd = tree.slope(old.grad, old.vector, scalars.unit) if algorithm.box.bounded else scalars.gd
     secant = Secant(
         step=step.step,
         direction=old.vector,
-        change=tree.subtract(grad, old.grad),
-        expected=old.scalars.gd * ratio(old.scalars.gd, old.scalars.gg) / old.scalars.unit,
-        iterations=iterations,
-        misled=(step.failed & (step.step == 0)) | (old.scalars.reason == Reason.INDEFINITE.value),
+        change=algorithm.box.where_moved(change, old.vector, here.x),
+        expected=gd * ratio(gd, scalars.gg) / scalars.unit,
+        iterations=here.iterations,
+        misled=(step.failed & (step.step == 0)) | (scalars.reason == Reason.INDEFINITE.value),
         bend=step.bend,
     )
     return algorithm.metric.learn(memory, secant)
+
+
+def _on_this_face(box: Box, old: Direction, step: Step, here: Point) -> tuple[Direction, Step]:
+    """The last direction and step, as if the variables that are now stopped had never moved.
+
+    While the active set stands still this changes nothing, and CG stays conjugate.
+    """
+    if not box.bounded:
+        return old, step
+    vector = box.feasible(box.without_held(old.vector, here.x, here.grad), here.x)
+    changes = box.face_changes(here.x, old.vector, box.without_held(here.grad, here.x, here.grad))
+    unit = old.scalars.unit
+    scalars = old.scalars._replace(gd=tree.slope(old.grad, vector, unit))
+    step = step._replace(
+        gd=tree.slope(here.grad, vector, unit), bend=jnp.where(changes, 1, step.bend)
+    )
+    return old._replace(vector=vector, scalars=scalars), step
 
 
 def _products(
@@ -200,33 +239,28 @@ def _choose_beta(
 
 
 def next_direction(
-    algorithm: Algorithm,
-    memory: Any,
-    old: Direction,
-    step: Step,
-    grad: Tree,
-    iterations: Array,
-    flow: Flow,
+    algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: Point, flow: Flow
 ) -> tuple[Direction, Products]:
-    """The direction after `step`, which ended at `grad` and was number `iterations`."""
-    new = _precondition(algorithm.metric, memory, grad)
-    products = _products(algorithm.metric, old, step, new, iterations, flow)
+    """The direction after `step` along `old`, which has led `here`."""
+    last, step = _on_this_face(algorithm.box, old, step, here)
+    new = _precondition(algorithm, memory, here.x, here.grad)
+    products = _products(algorithm.metric, last, step, new, here.iterations, flow)
     scalars = flow.scalars(
         _choose_beta, algorithm, products, old.scalars, step, new._replace(z=None)
     )
     steepest = tree.negate(new.z)
-    conjugate = tree.move(steepest, scalars.beta, old.vector)
+    conjugate = tree.move(steepest, scalars.beta, last.vector)
     vector = tree.where(scalars.beta == 0, steepest, conjugate)  # the old one may not be finite
-    return Direction(grad=grad, vector=vector, scalars=scalars), products
+    direction = Direction(grad=here.grad, vector=vector, scalars=scalars)
+    return _within_bounds(algorithm.box, here.x, direction), products
 
 
-def descent_after(algorithm: Algorithm, state: State, step: Step, grad: Tree, flow: Flow) -> Array:
+def descent_after(algorithm: Algorithm, state: State, step: Step, here: Point, flow: Flow) -> Array:
     """`-g·d / g·g` of the direction that the rules would give after `step`, with no safeguard."""
     old = direction_of(state)
-    iterations = state.iterations + 1
-    memory = learn(algorithm, state.pairs, old, step, grad, iterations)
-    new = _precondition(algorithm.metric, memory, grad)
-    p = _products(algorithm.metric, old, step, new, iterations, flow)
+    memory = learn(algorithm, state.pairs, old, step, here)
+    new = _precondition(algorithm, memory, here.x, here.grad)
+    p = _products(algorithm.metric, old, step, new, here.iterations, flow)
     descent = 1 - _ask("beta", algorithm.beta, p, p.gg.dtype) * ratio(p.gd, p.gg)
     restarts = _ask("restart", algorithm.restart, p, bool) | (p.gg == 0)
     return lax.stop_gradient(jnp.where(restarts, 1, descent))

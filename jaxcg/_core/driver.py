@@ -28,6 +28,11 @@ class Outcome(NamedTuple):
     values: Array
 
 
+class Tried(NamedTuple):
+    trial: Trial
+    suffices: Array | None  # with bounds, whether to accept it even if the search does not
+
+
 class _Limits(NamedTuple):
     """The evaluations that a search may make in all, and its calls of each kind."""
 
@@ -120,10 +125,13 @@ def _is_better(line: Line, trial: Trial, best: Trial) -> Array:
 
 
 def _after_trial(
-    searcher: Searcher, line: Line, limits: _Limits, now: _Trying, trial: Trial
+    searcher: Searcher, line: Line, limits: _Limits, now: _Trying, tried: Tried
 ) -> tuple[_Trying, Array | None]:
     """The next state and, of several trials, the index of the one that counts."""
+    trial = tried.trial
     search = _normalised(searcher.update(line, now.search, trial), line)
+    if tried.suffices is not None:
+        search = search._replace(accepted=search.accepted | tried.suffices)
     old = now.outcome
     width = trial.step.size
     unbounded = old.unbounded | _is_unbounded(line, trial)
@@ -159,7 +167,7 @@ def run_search(
     searcher: Searcher,
     line: Line,
     value_at: Callable[[Array], Array],
-    evaluate: Callable[[Array], tuple[Trial, Any]],
+    evaluate: Callable[[Array], tuple[Tried, Any]],
     extras: Any,
     budget: Array,
     flow: Flow,
@@ -177,13 +185,13 @@ def run_search(
         value = flow.trial(value_at, step[0] if step.ndim else step)
         return flow.scalars(_after_probe, searcher, line, limits, now, value)
 
-    def attempt(step: Array) -> tuple[Trial, Any]:
+    def attempt(step: Array) -> tuple[Tried, Any]:
         return flow.trial(evaluate, step)
 
     def try_next(carry: tuple[_Trying, Any]) -> tuple[_Trying, Any]:
         step = carry[0].search.step
-        trial, extras = jax.vmap(attempt)(step) if step.ndim else attempt(step)
-        now, index = flow.scalars(_after_trial, searcher, line, limits, carry[0], trial)
+        tried, extras = jax.vmap(attempt)(step) if step.ndim else attempt(step)
+        now, index = flow.scalars(_after_trial, searcher, line, limits, carry[0], tried)
         return now, extras if index is None else jax.tree.map(lambda leaf: leaf[index], extras)
 
     probed = flow.scalars(_start, searcher, line, limits)

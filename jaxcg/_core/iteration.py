@@ -11,7 +11,7 @@ from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import direction_of, initial_direction, learn, next_direction
+from jaxcg._core.direction import Point, direction_of, initial_direction, learn, next_direction
 from jaxcg._core.search import search, take_step
 from jaxcg._core.state import State
 
@@ -36,16 +36,17 @@ def iterate(
     # 1. Search along d for a step length α.
     found = search(algorithm, objective, old, max_evaluations, flow)
 
-    # 2. Step: x ← x + α d.
-    state, step = flow.call(take_step, old, found, flow)
+    # 2. Step: x ← x + α d, clipped to the bounds.
+    state, step, taken = flow.call(take_step, algorithm, old, found, flow)
+    here = Point(x=state.x, grad=state.grad, iterations=old.iterations + 1)
 
     # 3. Learn: the metric M sees the step, and the change in the gradient over it.
-    last = direction_of(old)
-    k = old.iterations + 1
-    memory = flow.call(learn, algorithm, old.pairs, last, step, state.grad, k)
+    memory = flow.call(learn, algorithm, old.pairs, taken, step, here)
 
     # 4. New direction: d ← -M⁻¹g + β d.
-    new, products = flow.call(next_direction, algorithm, memory, last, step, state.grad, k, flow)
+    new, products = flow.call(
+        next_direction, algorithm, memory, direction_of(old), step, here, flow
+    )
     state = state._replace(direction=new.vector, course=new.scalars, pairs=memory)
 
     # 5. Stop, if the gradient is zero or the run can go no further.
@@ -79,7 +80,12 @@ def _state_at(
     )
 
 
+def _inside(algorithm: Algorithm, x: Tree) -> Tree:
+    return tree.where(algorithm.valid, algorithm.box.clip(x), x) if algorithm.box.bounded else x
+
+
 def initial_state(algorithm: Algorithm, objective: Objective, x: Tree, flow: Flow) -> State:
-    """The state at `x`, after one evaluation."""
+    """The state at `x`, or at the nearest point within the bounds, after one evaluation."""
+    x = flow.call(_inside, algorithm, x)
     (value, aux), grad = objective.with_grad(x)
     return flow.call(_state_at, algorithm, x, value, grad, aux, flow)

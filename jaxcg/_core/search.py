@@ -11,14 +11,17 @@ from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core import record
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import descent_after
-from jaxcg._core.driver import Outcome, run_search
+from jaxcg._core.bounds import Box
+from jaxcg._core.direction import Direction, Point, descent_after, direction_of
+from jaxcg._core.driver import Outcome, Tried, run_search
 from jaxcg._core.state import State, Step
 from jaxcg._core.status import is_running
 from jaxcg.linesearch import Line, Trial
 from jaxcg.restart import Reason
 
 LONGEST_STEP = 0.9  # the largest float to this power
+BENT_DECREASE = 0.1  # the c1 and the c2 of the weak Wolfe conditions that end a bent path
+BENT_SLOPE = 0.9
 
 
 class Evaluation(NamedTuple):
@@ -79,8 +82,24 @@ def _may_overflow(algorithm: Algorithm, x: Tree) -> bool:
 
 
 def _point(algorithm: Algorithm, state: State, line: Line, step: Array) -> Tree:
-    x = tree.move(state.x, step * line.unit, state.direction)
+    x = algorithm.box.clip(tree.move(state.x, step * line.unit, state.direction))
     return tree.where(step == 0, state.x, x) if _may_overflow(algorithm, x) else x
+
+
+def _ends_a_bent_path(box: Box, state: State, line: Line, x: Tree, trial: Trial) -> Array:
+    """Whether to accept a trial that has reached new bounds, whatever the search makes of it.
+
+    The slope jumps at each bound, so the search's own conditions may hold nowhere. The decrease is
+    measured against the straight line to the trial, as in Bertsekas's projected Armijo rule.
+    """
+    bent = box.anywhere(
+        lambda lo, up, x, d: ((x <= lo) & (d < 0)) | ((x >= up) & (d > 0)), x, state.direction
+    )
+    predicted = tree.slope(state.grad, tree.subtract(x, state.x))
+    change = trial.value - line.value
+    decreases = (predicted < 0) & (change <= BENT_DECREASE * predicted)
+    level = jnp.maximum(abs(change), abs(predicted)) <= line.slack
+    return bent & (decreases | level) & (trial.slope >= BENT_SLOPE * line.slope)
 
 
 def _trial(
@@ -91,16 +110,19 @@ def _trial(
     x: Tree,
     there: Evaluation,
     flow: Flow,
-) -> Trial:
+) -> Tried:
     """What the search is told of the point `x`, which lies `step` along the line."""
-    slope = tree.slope(there.grad, state.direction, line.unit)
+    box = algorithm.box
+    # An infinite slope on a bound meets a zero here, and the NaN sends the search back.
+    slope = tree.slope(there.grad, box.feasible(state.direction, x), line.unit)
     if _may_overflow(algorithm, x):
         slope = jnp.where(tree.all_finite(x), slope, jnp.inf)
     trial = Trial(step=step, value=there.value.astype(slope.dtype), slope=slope)
-    if not algorithm.searcher.looks_ahead:
-        return trial
-    if_taken = _step_to(line, trial, moved=jnp.array(True), failed=jnp.array(False))
-    return trial._replace(descent=descent_after(algorithm, state, if_taken, there.grad, flow))
+    if algorithm.searcher.looks_ahead:
+        if_taken = _step_to(line, trial, moved=jnp.array(True), failed=jnp.array(False))
+        here = Point(x=x, grad=there.grad, iterations=state.iterations + 1)
+        trial = trial._replace(descent=descent_after(algorithm, state, if_taken, here, flow))
+    return Tried(trial, _ends_a_bent_path(box, state, line, x, trial) if box.bounded else None)
 
 
 def search(
@@ -117,7 +139,7 @@ def search(
         x = flow.call(_point, algorithm, state, line, step)
         return objective(x)[0].astype(line.value.dtype)
 
-    def evaluate(step: Array) -> tuple[Trial, Evaluation]:
+    def evaluate(step: Array) -> tuple[Tried, Evaluation]:
         x = flow.call(_point, algorithm, state, line, step)
         (value, aux), grad = objective.with_grad(x)
         there = Evaluation(value=value, grad=grad, aux=aux)
@@ -128,11 +150,18 @@ def search(
     return Found(line=line, outcome=outcome, evaluation=there)
 
 
-def take_step(state: State, found: Found, flow: Flow) -> tuple[State, Step]:
-    """The state at the end of a search. Its direction and its status are still the old ones."""
+def take_step(
+    algorithm: Algorithm, state: State, found: Found, flow: Flow
+) -> tuple[State, Step, Direction]:
+    """The state at the end of a search, the step, and the straight direction that led there.
+
+    The direction and the status in the state are still the old ones.
+    """
+    box = algorithm.box
     outcome = found.outcome
     step = flow.scalars(_step_to, found.line, outcome.trial, outcome.moved, ~outcome.accepted)
-    x = tree.where(outcome.moved, tree.move(state.x, step.step, state.direction), state.x)
+    x = box.clip(tree.move(state.x, step.step, state.direction))
+    x = tree.where(outcome.moved, x, state.x)
     # With x moved before the direction changes, XLA updates both in place and copies neither.
     x, step = lax.optimization_barrier((x, step))
     moved = state._replace(
@@ -143,6 +172,9 @@ def take_step(state: State, found: Found, flow: Flow) -> tuple[State, Step]:
         iterations=state.iterations + outcome.moved.astype(jnp.int32),
         gradient_evaluations=state.gradient_evaluations + outcome.gradients,
         value_evaluations=state.value_evaluations + outcome.values,
-        course=state.course._replace(grad_norm=tree.max_abs(found.evaluation.grad)),
+        course=state.course._replace(
+            grad_norm=tree.max_abs(box.projected(found.evaluation.grad, x))
+        ),
     )
-    return moved, step
+    chord = box.chord(state.direction, step.step, state.x, x)
+    return moved, step, direction_of(state)._replace(vector=chord)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxcg import beta as beta_rules
 from jaxcg import restart as restart_rules
 from jaxcg._base import tree, variables
-from jaxcg._base.flow import Flow
+from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.part import Conditions, Part, check_callable
 from jaxcg._base.products import Rule
 from jaxcg._base.programs import call_compiled
@@ -20,6 +20,7 @@ from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict.review import review_if_stalled
+from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
 from jaxcg._solve.problem import map_vectors, prepare
 from jaxcg.linesearch import LineSearch, StrongWolfe
@@ -64,18 +65,34 @@ class Method(Part):
         return ()
 
     def init(
-        self, fun: Callable[..., Any], x0: Tree, args: Any = (), has_aux: bool = False
+        self,
+        fun: Callable[..., Any],
+        x0: Tree,
+        args: Any = (),
+        has_aux: bool = False,
+        *,
+        lower: Any = None,
+        upper: Any = None,
     ) -> State:
         """The state at `x0`. The arguments are those of `jaxcg.minimize`."""
         x, carried = variables.split(x0)
-        check_narrowing("args", variables.as_arguments(args))
-        state = call_compiled(_init, self, fun, x, carried, variables.as_arguments(args), has_aux)
+        args = variables.as_arguments(args)
+        check_narrowing("args", args)
+        bounds = read_bounds(lower, upper, x, carried)
+        state = call_compiled(_init, self, fun, x, carried, args, has_aux, bounds)
         return state._replace(x=variables.merge(state.x, carried))
 
     def step(
-        self, fun: Callable[..., Any], state: State, args: Any = (), has_aux: bool = False
+        self,
+        fun: Callable[..., Any],
+        state: State,
+        args: Any = (),
+        has_aux: bool = False,
+        *,
+        lower: Any = None,
+        upper: Any = None,
     ) -> State:
-        """One whole iteration, with the `fun` and `args` that made `state`.
+        """One whole iteration, with the `fun`, `args` and bounds that made `state`.
 
         There is no tolerance here: the status stays `RUNNING` until the dtype has no more to give,
         and a state that has ended is returned as it is.
@@ -85,10 +102,10 @@ class Method(Part):
                 f"state must come from Method.init or Method.step, not be a {type(state).__name__}."
             )
         x, carried = variables.split_like(state.grad, state.x)
-        check_narrowing("args", variables.as_arguments(args))
-        state = call_compiled(
-            _step, self, fun, state._replace(x=x), carried, variables.as_arguments(args), has_aux
-        )
+        args = variables.as_arguments(args)
+        check_narrowing("args", args)
+        bounds = read_bounds(lower, upper, x, carried)
+        state = call_compiled(_step, self, fun, state._replace(x=x), carried, args, has_aux, bounds)
         return state._replace(x=variables.merge(state.x, carried))
 
 
@@ -114,6 +131,17 @@ def _init(method: Method, fun: Callable[..., Any], x: Tree, *rest: Any) -> State
 def _step(method: Method, fun: Callable[..., Any], state: State, *rest: Any) -> State:
     algorithm, objective, _, packing = prepare(method, fun, state.x, *rest, memory=state.pairs)
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
+    if algorithm.box.bounded:  # they may be tighter than those that made the state
+
+        def start_again(state: State) -> State:
+            fresh = initial_state(algorithm, objective, state.x, Flow())
+            return fresh._replace(
+                iterations=state.iterations,
+                gradient_evaluations=state.gradient_evaluations + 1,
+                value_evaluations=state.value_evaluations,
+            )
+
+        old = only_if(algorithm.box.is_outside(old.x) | ~algorithm.valid, start_again, old)
     running = is_running(old.status)
     new, _ = iterate(algorithm, objective, old, UNLIMITED, Flow())
     new = review_if_stalled(algorithm, objective, new, live=running)

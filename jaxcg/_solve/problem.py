@@ -17,6 +17,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import State
 from jaxcg._solve import chosen
+from jaxcg._solve.bounds import Bounds, box_for
 from jaxcg.linesearch import LineSearch
 from jaxcg.precondition._choice import Preconditioner, metric_for
 from jaxcg.precondition._rescaled import Rescaled
@@ -73,7 +74,7 @@ def _shapes(memory: Any) -> list[tuple[int, ...]]:
 
 
 def algorithm_for(
-    method: Parts, x: Tree, cost: Cost | None, memory: Any = None
+    method: Parts, x: Tree, cost: Cost | None, bounds: Bounds | None, memory: Any = None
 ) -> tuple[Algorithm, Packing]:
     """The method made ready for variables like `x`, and for an objective of this `cost`.
 
@@ -96,12 +97,20 @@ def algorithm_for(
     beta = _in_dtype(chosen.beta_for(method.beta, metric), dtype)
     restart = _in_dtype(method.restart, dtype)
     searcher = _in_dtype(chosen.searcher(method.line_search, metric), dtype)
-    in_range = valid((beta, restart, searcher, method.preconditioner))
+    box = box_for(bounds, x, packing)
+    if box.bounded and (searcher.generalized or searcher.looks_ahead):
+        raise ValueError(
+            f"{type(method.line_search).__name__} cannot honour bounds here: it steps backwards or "
+            "tests the next direction, and neither holds on a path that bends. Use a Wolfe search "
+            "other than TwoStage, or an Armijo search that is not generalized."
+        )
+    in_range = valid((beta, restart, searcher, method.preconditioner)) & box.is_valid()
     algorithm = Algorithm(
         beta=beta,
         restart=restart,
         searcher=searcher,
         metric=metric,
+        box=box,
         valid=in_range,
         rescales=isinstance(metric, Rescaled),
     )
@@ -119,6 +128,7 @@ def prepare(
     carried: Tree,
     args: tuple[Any, ...],
     has_aux: bool,
+    bounds: Bounds | None,
     memory: Any = None,
     *,
     by_cost: bool = True,
@@ -126,6 +136,6 @@ def prepare(
     """What every compiled entry point starts from. `by_cost` lets `Automatic` see the objective."""
     x = without_weak_types(x)
     traced, cost = trace_objective(fun, x, carried, args, has_aux)
-    algorithm, packing = algorithm_for(method, x, cost if by_cost else None, memory)
+    algorithm, packing = algorithm_for(method, x, cost if by_cost else None, bounds, memory)
     x = packing.pack(x)
     return Problem(algorithm, objective=with_gradient(traced, x, packing), x=x, packing=packing)

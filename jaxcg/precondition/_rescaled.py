@@ -17,7 +17,7 @@ MOST_RESTARTS = 20  # at a kink, each would gain a little for ever
 class Scaled(NamedTuple):
     inner: Any  # the memory of the metric, which works on `x / scales`
     scales: Tree
-    value: Array  # of the objective when the scales were last set
+    last_value: Array  # when the scales were set. optax looks for fields named `value`
     restarts: Array
 
 
@@ -38,7 +38,7 @@ class Rescaled(Part):
         return Scaled(
             inner=self.inner.init(x),
             scales=jax.tree.map(lambda leaf: jnp.ones_like(leaf.real, dtype), x),
-            value=jnp.full((), jnp.finfo(dtype).max, dtype),
+            last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
             restarts=jnp.int32(0),
         )
 
@@ -59,9 +59,9 @@ class Rescaled(Part):
 
 def restart(metric: Metric, memory: Scaled, x: Tree, scales: Tree, value: Array) -> Scaled:
     """Forget what was learned, and begin again in new units."""
-    return metric.init(x)._replace(scales=scales, value=value, restarts=memory.restarts + 1)
+    return metric.init(x)._replace(scales=scales, last_value=value, restarts=memory.restarts + 1)
 
 
 def gain_since(memory: Scaled, value: Array) -> Array:
     """What the last change of units has gained, or zero when there have been too many."""
-    return jnp.where(memory.restarts < MOST_RESTARTS, memory.value - value, 0)
+    return jnp.where(memory.restarts < MOST_RESTARTS, memory.last_value - value, 0)

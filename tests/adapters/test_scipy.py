@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from scipy.optimize import rosen, rosen_der
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxcg
 from tests.common import assert_close, rosenbrock
@@ -107,12 +108,46 @@ def test_a_callback_stops_the_run_and_exceptions_pass_through():
         minimize(lambda x: {}["missing"])
 
 
+def test_constraints_are_refused():
+    with pytest.raises(ValueError, match="constraints"):
+        minimize(rosen, constraints={"type": "eq", "fun": sum})
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
 @pytest.mark.parametrize(
-    "given", [{"bounds": [(0, 1)] * 3}, {"constraints": {"type": "eq", "fun": sum}}]
+    "bounds",
+    [
+        [(None, 0.5), (0.3, 0.3), (0.2, None)],
+        scipy.optimize.Bounds([-np.inf, 0.3, 0.2], [0.5, 0.3, np.inf]),
+    ],
 )
-def test_bounds_and_constraints_are_refused(given):
-    with pytest.raises(ValueError, match=next(iter(given))):
-        minimize(rosen, **given)
+def test_bounds_in_either_form(bounds, jac):
+    def fun(x):
+        assert x[0] <= 0.5 and x[1] == 0.3 and x[2] >= 0.2, "outside"
+        seen.append(x)
+        return rosen(x)
+
+    seen = []
+    result = minimize(fun, x0=[2, 1, 0], jac=jac, bounds=bounds)
+    assert (result.success, result.nfev) == (True, len(seen))
+    assert result.x.tolist() == [0.5, 0.3, 0.2]
+
+
+def test_it_stands_in_for_l_bfgs_b_in_a_gaussian_process():
+    def optimizer(fun, start, bounds):
+        result = minimize(fun, x0=start, jac=True, bounds=bounds)
+        assert result.success
+        return result.x, result.fun
+
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 6, (40, 1))
+    data = np.sin(times[:, 0]) + 0.1 * rng.normal(size=40)
+    kernel = 1.0 * kernels.RBF(1.0, (0.1, 1.2)) + kernels.WhiteKernel()
+    ours, theirs = (
+        GaussianProcessRegressor(kernel, optimizer=one).fit(times, data).kernel_.theta
+        for one in (optimizer, "fmin_l_bfgs_b")
+    )
+    assert_close(ours, theirs, 1e-3)
 
 
 def test_random_draws_are_the_users_own():

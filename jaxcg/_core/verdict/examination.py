@@ -11,6 +11,8 @@ from jaxcg._base.code import Code, first_of
 from jaxcg._base.flow import while_loop
 from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree, ratio
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.bounds import Box
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding
@@ -57,16 +59,23 @@ def _is_at(now: Examination, stage: _Stage) -> Array:
     return now.stage == stage.value
 
 
-def _next_point(state: State, now: Examination) -> Tree:
+def _next_point(box: Box, state: State, now: Examination) -> Tree:
     shrinks = _is_at(now, _Stage.ORIGIN) | _is_at(now, _Stage.PLATEAU)
+    offset = tree.scale(now.factor, tree.multiply(units.lengths(now.units), now.direction))
+    offset = tree.where(_is_at(now, _Stage.NEWTON), offset, box.inwards(offset, state.x))
 
-    def of_leaf(x: Array, length: Array, direction: Array, mark: Array) -> Array:
-        factor = now.factor.astype(x.dtype)
-        nudged = x + factor * length.astype(x.dtype) * direction
-        return jnp.where(shrinks, jnp.where(mark == 0, x, factor * x), nudged)
+    def of_leaf(x: Array, offset: Array, mark: Array) -> Array:
+        wide = tree.widen(x, now.factor.dtype)
+        shrunk = jnp.where(mark == 0, wide, now.factor.astype(wide.dtype) * wide)
+        return tree.narrow(jnp.where(shrinks, shrunk, wide + offset), x)
 
-    x = tree.widened(state.x, now.factor.dtype)
-    return jax.tree.map(of_leaf, x, units.lengths(now.units), now.direction, now.residual)
+    return box.clip(jax.tree.map(of_leaf, state.x, offset, now.residual))
+
+
+def _clear_of_bounds(box: Box, v: Tree, x: Tree, found: Units, eps: float) -> Tree:
+    """Newton's step leaves out the variables that have no room for its nudges on both sides."""
+    reach = jnp.full_like(found.energy, eps ** (-1 / 6))
+    return box.where_clear(v, x, tree.scale(reach, units.lengths(found)))
 
 
 def _to_stage(now: Examination, stage: _Stage, factor: float = 1.0) -> Examination:
@@ -111,7 +120,7 @@ def _after_plateau(
 
 
 def _after_units(
-    state: State, now: Examination, nudge: Nudge, tolerances: Tolerances
+    box: Box, state: State, now: Examination, nudge: Nudge, tolerances: Tolerances
 ) -> Examination:
     """Adjust the units. Once they stand, make the slope test and begin linear CG."""
     grad = uphill(state.grad)
@@ -136,7 +145,8 @@ def _after_units(
     finding = first_of(
         (done & ~level, Finding.SLOPE), (done & ~settled, Finding.ROUGH), otherwise=Finding.NONE
     )
-    rr = tree.dot(residual, residual)
+    plain_gain = energy * tree.dot(residual, residual) / 2
+    residual = _clear_of_bounds(box, residual, state.x, new, tolerances.eps)
     adjusted = now._replace(
         finding=finding,
         stage=first_of((done, _Stage.NEWTON), otherwise=_Stage.UNITS),
@@ -144,10 +154,10 @@ def _after_units(
         units=units.doubled(new, jnp.where(lengthens, jnp.minimum(needed, room), 0)),
         direction=tree.where(done, residual, units.next_signs(grad, nudge.change)),
         residual=residual,
-        newton=newton.begin(rr),
+        newton=newton.begin(tree.dot(residual, residual)),
         rough=now.rough | (overshot & (now.rounds > 0)),
         size=size,
-        plain_gain=energy * rr / 2,
+        plain_gain=plain_gain,
         excess=(steepest / tolerances.slope) ** 2,
     )
     retreated = now._replace(
@@ -158,8 +168,9 @@ def _after_units(
     return tree.where(nudge.finite, adjusted, retreated)
 
 
-def _after_newton(now: Examination, nudge: Nudge) -> Examination:
+def _after_newton(box: Box, x: Tree, now: Examination, nudge: Nudge, eps: float) -> Examination:
     image = tree.scale(1 / now.factor, units.gradient_in(now.units, nudge.change))
+    image = _clear_of_bounds(box, image, x, now.units, eps)
     alpha = newton.step_length(now.newton, now.direction, image)
     residual = tree.move(now.residual, -alpha, image)
     scalars, beta = newton.advance(now.newton, alpha, tree.dot(residual, residual))
@@ -201,16 +212,18 @@ def _weigh(state: State, now: Examination, tolerances: Tolerances) -> Examinatio
     return now._replace(finding=finding, factor=factor, excess=jnp.fmax(now.excess, gain / allowed))
 
 
-def _advance(state: State, now: Examination, nudge: Nudge, tolerances: Tolerances) -> Examination:
+def _advance(
+    box: Box, state: State, now: Examination, nudge: Nudge, tolerances: Tolerances
+) -> Examination:
     """Hand a nudge to the stage that asked for it."""
     now, idle = _after_first(state, now, nudge, tolerances)
     on_plateau = _is_at(now, _Stage.FIRST) & nudge.finite & (tree.max_abs(idle) > 0)
-    new = _after_units(state, now, nudge, tolerances)
+    new = _after_units(box, state, now, nudge, tolerances)
     for holds, then in (
         (on_plateau, _to_stage(now, _Stage.PLATEAU, flat.SHRINK)._replace(residual=idle)),
         (_is_at(now, _Stage.ORIGIN), _after_origin(state, now, nudge, tolerances.eps)),
         (_is_at(now, _Stage.PLATEAU), _after_plateau(state, now, nudge, tolerances)),
-        (_is_at(now, _Stage.NEWTON), _after_newton(now, nudge)),
+        (_is_at(now, _Stage.NEWTON), _after_newton(box, state.x, now, nudge, tolerances.eps)),
     ):
         new = tree.where(holds, then, new)
     return tree.where(_is_at(new, _Stage.NEWTON), _weigh(state, new, tolerances), new)
@@ -222,21 +235,28 @@ def _anew(vector: Tree, count: Array) -> Tree:
 
 
 def examine(
-    objective: Objective, state: State, tolerances: Tolerances, budget: Array, keeps_last: bool
+    algorithm: Algorithm, objective: Objective, state: State, tolerances: Tolerances, budget: Array
 ) -> Examination:
     """Examine `state.x` with at most `budget` evaluations. If they run out there is no finding."""
+    box = algorithm.box
+    keeps_last = algorithm.rescales
+
+    def free(state: State) -> State:
+        return state._replace(grad=box.without_held(state.grad, state.x, state.grad))
 
     def turn(now: Examination) -> Examination:
         here = state._replace(x=_anew(state.x, now.spent), grad=_anew(state.grad, now.spent))
-        nudge = nudge_to(objective, here, _next_point(here, now))
+        nudge = nudge_to(objective, here, _next_point(box, here, now))
         last = (nudge.x, nudge.evaluation) if keeps_last else None
-        return _advance(here, now, nudge, tolerances)._replace(spent=now.spent + 1, last=last)
+        return _advance(box, free(here), now, nudge, tolerances)._replace(
+            spent=now.spent + 1, last=last
+        )
 
     def goes_on(now: Examination) -> Array:
         return (now.finding == Finding.NONE.value) & (now.spent < budget)
 
     zero = jnp.zeros_like(tolerances.value)
-    vanishing = flat.may_be_at_the_origin(state, tolerances)
+    vanishing = flat.may_be_at_the_origin(free(state), tolerances)
     signs = units.downhill(uphill(state.grad))
     start = Examination(
         finding=jnp.int32(Finding.NONE),

@@ -12,7 +12,7 @@ from jaxcg._base import tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.state import State
 from jaxcg._core.verdict.nudge import Nudge, uphill
-from jaxcg._core.verdict.tolerances import Tolerances
+from jaxcg._core.verdict.tolerances import VANISHED, Tolerances
 
 SHRINK = 0.25  # of an idle variable, from one nudge to the next
 MOST_SHRINKS = 12
@@ -21,7 +21,7 @@ MOST_SHRINKS = 12
 def may_be_at_the_origin(state: State, tolerances: Tolerances) -> Array:
     """Whether the value has fallen to nothing, and so has the slope along x."""
     along_x = abs(tree.slope(state.grad, state.x))
-    return jnp.maximum(tolerances.value, along_x / 8) <= tolerances.vanished
+    return jnp.maximum(tolerances.value, along_x / 8) <= VANISHED * tolerances.decrease
 
 
 def falls_to_the_origin(state: State, nudge: Nudge, eps: float) -> Array:

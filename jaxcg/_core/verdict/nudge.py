@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,7 +29,6 @@ def uphill(grad: Tree) -> Tree:
 
 def nudge_to(objective: Objective, state: State, x: Tree) -> Nudge:
     dtype = tree.scalar_dtype(x)
-    x = jax.tree.map(tree.narrow, x, state.x)
     (value, aux), grad = objective.with_grad(x)
     change = tree.subtract(uphill(grad), uphill(state.grad))
     moved = tree.widened(tree.subtract(x, state.x), dtype)

@@ -16,12 +16,11 @@ from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import units
 from jaxcg._core.verdict.examination import Examination, examine
-from jaxcg._core.verdict.tolerances import tolerances_at
+from jaxcg._core.verdict.tolerances import VANISHED, tolerances_at
 from jaxcg.precondition import _rescaled as rescaled
 
 DUE = 1e-5  # roundings of the value and of its decrease: a run that expects less is examined
 SOONER = 1e4  # times that, once the run falters or reaches a limit
-PLUNGE = 1e-20  # of the decrease
 IDLE = 2  # iterations with no new low, at which it falters
 BLIND = 1e4  # a metric that expects this many times too little has missed a variable
 MOST_EVALUATIONS = 300  # of one examination
@@ -64,7 +63,7 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     expected = _expected_gain(algorithm, state)
     # A value that is plunging to zero is cheap to follow, whatever the precision.
     plunging = running & (expected > tolerances.value / 4)
-    threshold = jnp.where(plunging, jnp.minimum(usual, PLUNGE * tolerances.decrease), usual)
+    threshold = jnp.where(plunging, jnp.minimum(usual, VANISHED / 10 * tolerances.decrease), usual)
     threshold = jnp.where(falters, SOONER * usual, threshold)
     threshold = jnp.where(running, jnp.minimum(threshold, watch.threshold), threshold)
     little = expected < threshold
@@ -107,7 +106,7 @@ def review(
     tolerances = tolerances_at(fixed, final=~is_running(state.status) | _fails_again(state))
     left = max_evaluations - state.gradient_evaluations - state.value_evaluations
     budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
-    found = examine(objective, fixed, tolerances, budget, keeps_last=algorithm.rescales)
+    found = examine(tree.stop_gradient(algorithm), objective, fixed, tolerances, budget)
     converged = found.finding == Finding.MINIMUM.value
     expected = _expected_gain(algorithm, fixed)
     new = state._replace(

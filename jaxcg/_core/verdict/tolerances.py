@@ -13,6 +13,7 @@ ROUNDINGS = 3.0  # in x, whose cost may be left to gain
 STALL_ROUNDINGS = 30.0  # likewise, for a run that has stalled
 NOISE_MARGIN = 10.0  # over the noise that one nudge has shown
 GENTLEST = 100.0  # the condition number up to which noise may explain a step
+VANISHED = 2e-20  # of the decrease: a value below this has fallen to nothing, in any precision
 MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
 
 
@@ -44,18 +45,14 @@ class Tolerances(NamedTuple):
         """The largest decrease that is left, as a share of the value: 9e-8 or 1e-4."""
         return min(self.eps**0.45, 1e-4)
 
-    @property
-    def vanished(self) -> Array:
-        """A value below this has fallen to nothing: 2e-20 or 1e-11 of the decrease."""
-        return 1e-4 * self.eps * self.decrease
-
     def floor(self, size: Array) -> Array:
         """The gain that is negligible even if the least value is zero.
 
         `size` is what an error as large as x itself would cost.
         """
         rounding = (ROUNDINGS * self.eps) ** 2 * size
-        return rounding + jnp.minimum(self.vanished, max(1e-4 * self.eps, 1e-13) * size)
+        share = 1e-4 * self.eps  # 2e-20 or 1e-11
+        return rounding + jnp.minimum(share * self.decrease, max(share, 1e-13) * size)
 
     def hidden(self, size: Array, noise: Array) -> Array:
         """The gain that the measured `noise` hides from a run that has stalled."""
