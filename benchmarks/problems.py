@@ -39,6 +39,8 @@ def _subpackage(name):
     for parent in ("sif2jax", "sif2jax.cutest"):
         if parent not in sys.modules:
             sys.modules[parent] = importlib.util.module_from_spec(importlib.util.find_spec(parent))
+    base = importlib.import_module("sif2jax._problem")
+    vars(sys.modules["sif2jax"]).update({k: v for k, v in vars(base).items() if "Abstract" in k})
     return importlib.import_module(f"sif2jax.cutest.{name}")
 
 

@@ -149,6 +149,7 @@ def _optax_step(params, state, args, method, lower, upper):
 
 
 def by_optax(params, args, lower, upper, method=Method()):
+    params = np.where(lower == upper, lower, params)  # no one update is sure to land on a point
     state = jaxcg.conjugate_gradient(method).init(params)
     while state.status == Status.RUNNING:
         params, state = _optax_step(params, state, args, method, lower, upper)

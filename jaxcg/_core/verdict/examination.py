@@ -15,14 +15,14 @@ from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.bounds import Box
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State
-from jaxcg._core.status import Finding
+from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.verdict import flat, newton, units
 from jaxcg._core.verdict.newton import Newton
 from jaxcg._core.verdict.nudge import Nudge, nudge_to, uphill
 from jaxcg._core.verdict.tolerances import Tolerances
 from jaxcg._core.verdict.units import Units
 
-MOST_ROUNDS = 16  # of nudges that look for the units
+MOST_ROUNDS = 20  # of nudges that look for the units
 NEWTON_STEPS = 20, 200  # between these, as many as the run's own evaluations
 CYCLES = 20  # times n steps that do not suffice show a valley too narrow to measure
 
@@ -44,7 +44,7 @@ class Examination(NamedTuple):
     rounds: Array  # evaluations in this stage
     units: Units
     direction: Tree  # of the next nudge, in units
-    residual: Tree  # of linear CG; before that, a mark on the variables that are to shrink
+    residual: Tree  # of linear CG; before that, a stage's marks on the variables
     factor: Array  # what `direction` is multiplied by, or the marked variables
     rough: Array  # whether a longer nudge has met far more curvature than a shorter one
     newton: Newton
@@ -125,8 +125,9 @@ def _after_units(
     """Adjust the units. Once they stand, make the slope test and begin linear CG."""
     grad = uphill(state.grad)
     energy = now.units.energy
-    new, settled, overshot = units.balance(
-        now.units, state.x, grad, nudge.change, tolerances.slope, now.rough
+    marks = tree.where(now.rounds == 0, tree.zeros_like(grad), now.residual)
+    new, marks, settled, overshot = units.balance(
+        now.units, marks, state.x, grad, nudge.change, tolerances.slope, now.rough
     )
     residual = tree.negate(units.gradient_in(new, grad))
     size = energy * units.squared_size_in(new, state.x)
@@ -153,7 +154,7 @@ def _after_units(
         rounds=jnp.where(done, 0, now.rounds + 1),
         units=units.doubled(new, jnp.where(lengthens, jnp.minimum(needed, room), 0)),
         direction=tree.where(done, residual, units.next_signs(grad, nudge.change)),
-        residual=residual,
+        residual=tree.where(done, residual, tree.where(lengthens, tree.zeros_like(marks), marks)),
         newton=newton.begin(tree.dot(residual, residual)),
         rough=now.rough | (overshot & (now.rounds > 0)),
         size=size,
@@ -163,6 +164,7 @@ def _after_units(
     retreated = now._replace(
         finding=first_of((last, Finding.EDGE), otherwise=Finding.NONE),
         rounds=now.rounds + 1,
+        residual=tree.zeros_like(grad),
         units=units.doubled(now.units, jnp.int32(-units.RETREAT)),
     )
     return tree.where(nudge.finite, adjusted, retreated)
@@ -194,15 +196,18 @@ def _weigh(state: State, now: Examination, tolerances: Tolerances) -> Examinatio
     unseen = energy * jnp.sqrt(now.newton.rr) * jnp.sqrt(squared_radius)
     vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
     used = state.gradient_evaluations + state.value_evaluations
-    # A large problem has had the steps that its run was worth. A small one has no such excuse.
     small = CYCLES * n <= NEWTON_STEPS[1]
     out_of_steps = now.rounds >= (CYCLES * n if small else jnp.clip(used, *NEWTON_STEPS))
+    # If the steps run out on a large problem, the estimate so far has to do. It does not where
+    # it is near the limit, or where the run itself was cut off while it still gained.
+    cut_off = ~is_running(state.status) & (state.status != Status.NO_PROGRESS.value)
+    doubtful = small | now.rough | cut_off | (10 * gain > allowed)
     finding = first_of(
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
         (now.newton.uu > tolerances.allowed_step(now.size, now.noise) / energy, Finding.STEP),
         (vanished | (unseen <= allowed), Finding.MINIMUM),
-        (out_of_steps & (small | now.rough), Finding.STEP),
+        (out_of_steps & doubtful, Finding.STEP),
         (out_of_steps, Finding.MINIMUM),
         otherwise=Finding.NONE,
     )

@@ -20,7 +20,6 @@ from jaxcg._core.verdict.tolerances import VANISHED, tolerances_at
 from jaxcg.precondition import _rescaled as rescaled
 
 DUE = 1e-5  # roundings of the value and of its decrease: a run that expects less is examined
-SOONER = 1e4  # times that, once the run falters or reaches a limit
 IDLE = 2  # iterations with no new low, at which it falters
 BLIND = 1e4  # a metric that expects this many times too little has missed a variable
 MOST_EVALUATIONS = 300  # of one examination
@@ -47,27 +46,32 @@ def _has_stalled(state: State) -> Array:
     return state.status == Status.NO_PROGRESS.value
 
 
-def _fails_again(state: State) -> Array:
-    """Two failed searches in a row are as good as a stall, and cheaper than waiting for one."""
-    return is_running(state.status) & (state.record.failures == 2)
+def _falters(state: State) -> Array:
+    """Whether the run has ended, or shows the first signs of a stall."""
+    record = state.record
+    return ~is_running(state.status) | (record.idle >= IDLE) | (record.failures > 0)
 
 
 def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     running = is_running(state.status)
-    tolerances = tolerances_at(state, ~running)
+    tolerances = tolerances_at(state, _falters(state))
+    eps = tolerances.eps
+    expected = _expected_gain(algorithm, state)
+    scale = tolerances.value + tolerances.decrease
+    threshold = DUE * eps * scale
+    # A value that is plunging to zero is cheap to follow, whatever the precision.
+    plunging = expected > tolerances.value / 4
+    to_nothing = jnp.minimum(threshold, VANISHED / 10 * tolerances.decrease)
+    threshold = jnp.where(plunging, to_nothing, threshold)
+    sooner = min(max(100 * DUE * eps, (1000 * eps) ** 2), eps)
+    threshold = jnp.where(tolerances.final, sooner * scale, threshold)
+    threshold = jnp.where(running, jnp.minimum(threshold, watch.threshold), threshold)
     at_limit = (state.status == Status.MAX_ITERATIONS.value) | (
         state.status == Status.STOPPED.value
     )
-    falters = at_limit | (state.record.idle >= IDLE) | (state.record.failures > 0)
-    usual = DUE * tolerances.eps * (tolerances.value + tolerances.decrease)
-    expected = _expected_gain(algorithm, state)
-    # A value that is plunging to zero is cheap to follow, whatever the precision.
-    plunging = running & (expected > tolerances.value / 4)
-    threshold = jnp.where(plunging, jnp.minimum(usual, VANISHED / 10 * tolerances.decrease), usual)
-    threshold = jnp.where(falters, SOONER * usual, threshold)
-    threshold = jnp.where(running, jnp.minimum(threshold, watch.threshold), threshold)
-    little = expected < threshold
-    return _has_stalled(state) | _fails_again(state) | (little & (running | at_limit))
+    # Two failed searches in a row are as good as a stall, and cheaper than waiting for one.
+    fails_again = running & (state.record.failures == 2)
+    return _has_stalled(state) | fails_again | ((expected < threshold) & (running | at_limit))
 
 
 def _restart_in_units(algorithm: Algorithm, state: State, found: Examination) -> State:
@@ -103,7 +107,7 @@ def review(
     If it had stalled or was blind to some variable, it goes on in the units that were measured.
     """
     fixed, objective, watch = lax.stop_gradient((state, objective, watch))
-    tolerances = tolerances_at(fixed, final=~is_running(state.status) | _fails_again(state))
+    tolerances = tolerances_at(fixed, final=_falters(state))
     left = max_evaluations - state.gradient_evaluations - state.value_evaluations
     budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
     found = examine(tree.stop_gradient(algorithm), objective, fixed, tolerances, budget)

@@ -10,7 +10,7 @@ from jaxcg._core.state import State
 
 LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
 ROUNDINGS = 3.0  # in x, whose cost may be left to gain
-STALL_ROUNDINGS = 30.0  # likewise, for a run that has stalled
+STALL_ROUNDINGS = 8.0, 30.0  # likewise for a run that falters; more if it has come a long way
 NOISE_MARGIN = 10.0  # over the noise that one nudge has shown
 GENTLEST = 100.0  # the condition number up to which noise may explain a step
 VANISHED = 2e-20  # of the decrease: a value below this has fallen to nothing, in any precision
@@ -23,7 +23,7 @@ class Tolerances(NamedTuple):
     eps: float
     value: Array  # its magnitude
     decrease: Array  # since the start of the run
-    final: Array  # whether the run can go no further, so that noise is allowed for
+    final: Array  # whether the run has ended or falters, so that noise is allowed for
 
     @property
     def nudge(self) -> float:
@@ -60,7 +60,8 @@ class Tolerances(NamedTuple):
         return jnp.where(self.final, jnp.minimum(NOISE_MARGIN * noise, most), 0)
 
     def allowed_gain(self, size: Array, noise: Array) -> Array:
-        stalled = jnp.where(self.final, min(STALL_ROUNDINGS * self.eps, self.nudge) ** 2 * size, 0)
+        fewest, most = (min(count * self.eps, self.nudge) ** 2 * size for count in STALL_ROUNDINGS)
+        stalled = jnp.where(self.final, jnp.clip(MOST_NOISE**2 * self.decrease, fewest, most), 0)
         return self.gain * self.value + self.floor(size) + stalled + self.hidden(size, noise)
 
     def allowed_step(self, size: Array, noise: Array) -> Array:

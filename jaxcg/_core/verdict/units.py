@@ -59,39 +59,51 @@ def energies(units: Units, grad: Tree, change: Tree) -> Tree:
 
 class Balance(NamedTuple):
     units: Units  # closer to the common energy
-    settled: Array  # whether the old ones were close already
+    marks: Tree  # for each variable: 1 once its length has been enough, -1 if it was too short
+    settled: Array  # whether no length is too short, and none far too long
     overshot: Array  # whether the nudge met far more curvature than it was meant to
 
 
-def balance(units: Units, x: Tree, grad: Tree, change: Tree, slope: float, rough: Array) -> Balance:
-    """One round. `rough` says whether an earlier one overshot."""
-    sizes = jax.tree.map(lambda leaf: abs(leaf).astype(units.energy.dtype), x)
-    most = 1 / jnp.finfo(units.energy.dtype).eps
+def balance(
+    units: Units, marks: Tree, x: Tree, grad: Tree, change: Tree, slope: float, rough: Array
+) -> Balance:
+    """One round. `rough` says whether an earlier one overshot.
 
-    def growth(length: Array, own: Array, size: Array, grad: Array, change: Array) -> Array:
-        wanted = jnp.sqrt(units.energy) / jnp.sqrt(own)
+    Among many variables, the change in some entry always cancels by chance. So a length that has
+    once been enough grows no more, and one that seems short grows far only if it seems so again.
+    """
+    dtype = units.energy.dtype
+    sizes = jax.tree.map(lambda leaf: abs(leaf).astype(dtype), x)
+
+    def wanted(length: Array, own: Array, size: Array, grad: Array, change: Array) -> Array:
+        growth = jnp.sqrt(units.energy) / jnp.sqrt(own)
         # A slope that dies away over the variable's own size leads to an asymptote, where a longer
         # nudge would only overflow. Beside the edge of a plateau it is no such thing.
         dies_away = (abs(grad + change) <= DIES_AWAY * abs(grad)) & (2 * length >= size)
-        level = dies_away & (~rough | (grad == 0))
-        return jnp.minimum(wanted, jnp.where(level, 1, most).astype(wanted.dtype))
+        return jnp.where(dies_away & (~rough | (grad == 0)), jnp.minimum(growth, 1), growth)
 
-    def grown(length: Array, growth: Array, size: Array) -> Array:
+    def grown(length: Array, growth: Array, size: Array, mark: Array) -> Array:
+        most = jnp.where(mark.real < 0, 1 / jnp.finfo(dtype).eps, BALANCED).astype(dtype)
+        growth = jnp.minimum(growth, jnp.where(mark.real > 0, 1, most))
         # Far too long a nudge comes back half of the way, which is exact in a quartic bowl.
-        damped = jnp.maximum(growth, jnp.sqrt(growth / BALANCED))
+        growth = jnp.maximum(growth, jnp.sqrt(growth / BALANCED))
         longest = jnp.where(2 * length < size, size, jnp.inf)  # a stop for the test above
-        return _exponent(jnp.minimum(length * damped, longest))
+        return _exponent(jnp.minimum(length * growth, longest))
 
-    def is_long_enough(growth: Array, grad: Array, change: Array) -> Array:
-        """A slope that still matters is judged only over its full length."""
-        return jnp.where(abs(grad) <= slope * abs(change), growth <= BALANCED, growth <= 2)
+    def marked(mark: Array, growth: Array, grad: Array, change: Array) -> Array:
+        answered = (abs(grad) <= slope * abs(change)) & (growth <= BALANCED)
+        new = jnp.where(answered | (mark.real > 0), 1, -1).astype(mark.dtype)
+        # A slope that still matters is judged only over its full length, and in every round.
+        return jnp.where(overshot | ((new.real < 0) & (growth <= 2)), 0, new)
 
     old = lengths(units)
-    factors = jax.tree.map(growth, old, energies(units, grad, change), sizes, grad, change)
-    overshot = ~tree.all_true(jax.tree.map(lambda growth: growth >= 1 / BALANCED, factors))
+    growths = jax.tree.map(wanted, old, energies(units, grad, change), sizes, grad, change)
+    overshot = ~tree.all_true(jax.tree.map(lambda growth: growth >= 1 / BALANCED, growths))
+    new_marks = jax.tree.map(marked, marks, growths, grad, change)
     return Balance(
-        units=Units(jax.tree.map(grown, old, factors, sizes), units.energy),
-        settled=tree.all_true(jax.tree.map(is_long_enough, factors, grad, change)) & ~overshot,
+        units=Units(jax.tree.map(grown, old, growths, sizes, marks), units.energy),
+        marks=new_marks,
+        settled=tree.all_true(jax.tree.map(lambda mark: mark.real >= 0, new_marks)) & ~overshot,
         overshot=overshot,
     )
 
