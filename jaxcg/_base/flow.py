@@ -50,7 +50,7 @@ class Flow:
 
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         """Do the arithmetic between two evaluations of the objective."""
-        return function(*args)
+        return kernel(function, *args)
 
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
         """Call a function of a few scalars, whose untaken branches may not be finite."""

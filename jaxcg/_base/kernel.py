@@ -28,7 +28,7 @@ stablehlo: Any = _stablehlo
 NEEDS_MARK = jax.__version_info__ < (0, 12)
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 LARGEST = 4095  # entries in an array; XLA hands a longer sum to a library
-LONGEST = 1500  # operations; the time to compile a kernel grows faster than its length
+LONGEST = 5000  # operations; the time to compile a kernel grows faster than its length
 DTYPES = frozenset(map(np.dtype, ["bool", "int16", "int32", "int64", "float32", "float64"]))
 OPERATIONS = frozenset(
     """
@@ -96,11 +96,26 @@ def kernel(function: Callable[..., Out], *args: Any) -> Out:
     if not NEEDS_MARK or config.jax_disable_jit or config.jax_use_simplified_jaxpr_constants:
         return function(*args)
     closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-    body = _Body(closed.jaxpr)
-    constants = closed.consts
-    worthwhile = constants and closed.eqns and closed.out_avals and fits(body.jaxpr)
-    outputs = _kernel.bind(*constants, body=body) if worthwhile else body(*constants)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    jaxpr = closed.jaxpr
+    # What is only handed on stays outside, since a kernel would copy it, and it may be large.
+    outputs = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    read = {
+        v for equation in jaxpr.eqns for v in equation.invars if not isinstance(v, core.Literal)
+    }
+    made = [v for v in jaxpr.outvars if isinstance(v, core.Literal) or v not in outputs]
+    used = [v for v in jaxpr.constvars if v in read]
+    debug_info = jaxpr.debug_info.with_unknown_names()
+    body = _Body(jaxpr.replace(constvars=used, outvars=made, debug_info=debug_info))
+    constants = [outputs[v] for v in used]
+    worthwhile = constants and made and fits(body.jaxpr)
+    results = iter(_kernel.bind(*constants, body=body) if worthwhile else body(*constants))
+    leaves = [
+        next(results)
+        if isinstance(v, core.Literal) or v not in outputs
+        else jnp.asarray(outputs[v])
+        for v in jaxpr.outvars
+    ]
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def _plainly(*constants: Any, body: _Body) -> list[Any]:

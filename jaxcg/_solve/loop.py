@@ -46,22 +46,29 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         met = meets_tolerance(state, 0.0 if stopping.gtol is None else stopping.gtol, stopping.rtol)
         return apply_limits(state, stopping, met, stopped)
 
+    def judged(state: State, stopped: Any, live: Array, watch: Watch) -> tuple[State, Array]:
+        state = limited(state, stopped)
+        return state, live & (is_due(algorithm, state, watch) if by_verdict else False)
+
     def iteration(now: Run) -> Run:
         live = is_running(now.state.status)
         state, report = iterate(algorithm, objective, now.state, stopping.max_evaluations, flow)
         history = now.history
         if history is not None:
             history = add_row(history, now.state, state, report, live)
-        state = limited(state, _asks_to_stop(options.callback, state))
+        state, due = flow.call(
+            judged, state, _asks_to_stop(options.callback, state), live, now.watch
+        )
         if bar is not None:
             bar.show(state, close=False)
-        due = live & is_due(algorithm, state, now.watch) if by_verdict else now.due
         return Run(state=state, history=history, watch=now.watch, due=due)
 
     def reviewed(now: Run) -> Run:
         budget = stopping.max_evaluations
         state, watch = review(algorithm, objective, now.state, now.due, now.watch, budget)
-        return now._replace(state=limited(state, False), watch=watch, due=jnp.zeros_like(now.due))
+        return now._replace(
+            state=flow.call(limited, state, False), watch=watch, due=jnp.zeros_like(now.due)
+        )
 
     def iterates(now: Run) -> Array:
         return is_running(now.state.status) & ~now.due
@@ -69,7 +76,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     def unfinished(now: Run) -> Array:
         return in_any_problem(is_running(now.state.status) | now.due)
 
-    state = limited(initial_state(algorithm, objective, x, flow), False)
+    state = flow.call(limited, initial_state(algorithm, objective, x, flow), False)
     history = None if options.rows is None else first_row(state, options.rows)
     now = Run(state=state, history=history, watch=first_watch(state), due=jnp.array(False))
     if not by_verdict:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxcg._base import tree
 from jaxcg._base.code import Code, first_of
 from jaxcg._base.flow import while_loop
+from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.algorithm import Algorithm
@@ -18,7 +19,7 @@ from jaxcg._core.state import State
 from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.verdict import flat, newton, units
 from jaxcg._core.verdict.newton import Newton
-from jaxcg._core.verdict.nudge import Nudge, nudge_to, uphill
+from jaxcg._core.verdict.nudge import Nudge, compare, uphill
 from jaxcg._core.verdict.tolerances import Tolerances
 from jaxcg._core.verdict.units import Units
 
@@ -99,7 +100,8 @@ def _after_first(
     total = jnp.maximum(tolerances.gentle(total, size), tolerances.nudge**2 * tolerances.value)
     energy = jnp.maximum(total / float(max(tree.size(state.x), 1)), jnp.finfo(total.dtype).tiny)
     # An error that is the slope's, and not the value's, costs its square over the curvature.
-    noise = nudge.error + nudge.error * ratio(nudge.error, abs(nudge.curvature))
+    of_slope = jnp.maximum(nudge.error - 4 * tolerances.eps * tolerances.value, 0)
+    noise = nudge.error + of_slope * ratio(of_slope, abs(nudge.curvature))
     measured = now._replace(units=now.units._replace(energy=energy), size=size, noise=noise)
     idle = flat.idle_variables(state, nudge, tolerances.allowed_gain(size, noise) + total)
     return tree.where(_is_at(now, _Stage.FIRST) & nudge.finite, measured, now), idle
@@ -193,7 +195,10 @@ def _weigh(state: State, now: Examination, tolerances: Tolerances) -> Examinatio
     gain = energy * now.newton.gain
     squared_radius = (now.size + tolerances.value) / energy
     # On a convex objective, the residual can gain no more than its slope times the distance.
-    unseen = energy * jnp.sqrt(now.newton.rr) * jnp.sqrt(squared_radius)
+    # Among many variables it is all but orthogonal to the way there.
+    unseen = (
+        energy * jnp.sqrt(now.newton.rr) * jnp.sqrt(squared_radius) / min(max(n**0.5 / 2, 1), 10)
+    )
     vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
     used = state.gradient_evaluations + state.value_evaluations
     small = CYCLES * n <= NEWTON_STEPS[1]
@@ -249,21 +254,34 @@ def examine(
     def free(state: State) -> State:
         return state._replace(grad=box.without_held(state.grad, state.x, state.grad))
 
-    def turn(now: Examination) -> Examination:
+    def where_to_nudge(now: Examination) -> Tree:
+        return _next_point(box, state._replace(x=_anew(state.x, now.spent)), now)
+
+    def after(now: Examination, x: Tree, there: Evaluation) -> Examination:
         here = state._replace(x=_anew(state.x, now.spent), grad=_anew(state.grad, now.spent))
-        nudge = nudge_to(objective, here, _next_point(box, here, now))
-        last = (nudge.x, nudge.evaluation) if keeps_last else None
-        return _advance(box, free(here), now, nudge, tolerances)._replace(
-            spent=now.spent + 1, last=last
-        )
+        new = _advance(box, free(here), now, compare(here, x, there), tolerances)
+        return new._replace(spent=now.spent + 1)
+
+    def turn(now: Examination) -> Examination:
+        x = kernel(where_to_nudge, now)
+        (value, aux), grad = objective.with_grad(x)
+        there = Evaluation(value=value, grad=grad, aux=aux)
+        new = kernel(after, now._replace(last=None), x, there._replace(aux=None))
+        return new._replace(last=(x, there) if keeps_last else None)
 
     def goes_on(now: Examination) -> Array:
         return (now.finding == Finding.NONE.value) & (now.spent < budget)
 
+    start = kernel(_begin, free(state), tolerances)
+    last = (state.x, Evaluation(state.value, state.grad, state.aux)) if keeps_last else None
+    return while_loop(goes_on, turn, start._replace(last=last))
+
+
+def _begin(state: State, tolerances: Tolerances) -> Examination:
     zero = jnp.zeros_like(tolerances.value)
-    vanishing = flat.may_be_at_the_origin(free(state), tolerances)
+    vanishing = flat.may_be_at_the_origin(state, tolerances)
     signs = units.downhill(uphill(state.grad))
-    start = Examination(
+    return Examination(
         finding=jnp.int32(Finding.NONE),
         stage=first_of((vanishing, _Stage.ORIGIN), otherwise=_Stage.FIRST),
         spent=jnp.int32(0),
@@ -278,6 +296,5 @@ def examine(
         noise=zero,
         plain_gain=zero,
         excess=zero,
-        last=(state.x, Evaluation(state.value, state.grad, state.aux)) if keeps_last else None,
+        last=None,
     )
-    return while_loop(goes_on, turn, start)

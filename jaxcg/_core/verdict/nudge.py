@@ -6,14 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
-from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State
 
 
 class Nudge(NamedTuple):
-    x: Tree
     evaluation: Evaluation
     change: Tree  # in the gradient, as a direction
     fall: Array  # of the value
@@ -27,17 +25,15 @@ def uphill(grad: Tree) -> Tree:
     return tree.widened(tree.conj(grad), tree.scalar_dtype(grad))
 
 
-def nudge_to(objective: Objective, state: State, x: Tree) -> Nudge:
+def compare(state: State, x: Tree, there: Evaluation) -> Nudge:
     dtype = tree.scalar_dtype(x)
-    (value, aux), grad = objective.with_grad(x)
-    change = tree.subtract(uphill(grad), uphill(state.grad))
+    change = tree.subtract(uphill(there.grad), uphill(state.grad))
     moved = tree.widened(tree.subtract(x, state.x), dtype)
     curvature = tree.dot(change, moved)
-    fall = state.value.astype(dtype) - value.astype(dtype)
+    fall = state.value.astype(dtype) - there.value.astype(dtype)
     error = abs(fall + tree.dot(uphill(state.grad), moved) + curvature / 2)
     return Nudge(
-        x=x,
-        evaluation=Evaluation(value=value, grad=grad, aux=aux),
+        evaluation=there,
         change=change,
         fall=fall,
         curvature=curvature,

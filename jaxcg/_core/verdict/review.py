@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
+from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.direction import initial_direction
@@ -16,7 +17,7 @@ from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import units
 from jaxcg._core.verdict.examination import Examination, examine
-from jaxcg._core.verdict.tolerances import VANISHED, tolerances_at
+from jaxcg._core.verdict.tolerances import VANISHED, Tolerances, tolerances_at
 from jaxcg.precondition import _rescaled as rescaled
 
 DUE = 1e-5  # roundings of the value and of its decrease: a run that expects less is examined
@@ -94,6 +95,23 @@ def _restart_in_units(algorithm: Algorithm, state: State, found: Examination) ->
     )
 
 
+def _needs_new_units(
+    state: State, found: Examination, tolerances: Tolerances, expected: Array
+) -> Array:
+    """Whether the run has stalled or is blind to a variable, and gained by its last new units."""
+    assert found.last is not None
+    lower = found.finding == Finding.LOWER.value
+    blind = is_running(state.status) & (lower | (found.plain_gain > BLIND * expected))
+    reached = jnp.where(lower, found.last[1].value, state.value).astype(expected.dtype)
+    gained = rescaled.gain_since(state.pairs, reached)
+    failed = (found.finding != Finding.NONE.value) & (found.finding != Finding.MINIMUM.value)
+    return (
+        failed
+        & (_has_stalled(state) | blind)
+        & (gained > tolerances.allowed_gain(found.size, found.noise))
+    )
+
+
 def review(
     algorithm: Algorithm,
     objective: Objective,
@@ -104,33 +122,37 @@ def review(
 ) -> tuple[State, Watch]:
     """Examine the run if it is `due`. At a minimum it has converged, and otherwise it goes on.
 
-    If it had stalled or was blind to some variable, it goes on in the units that were measured.
+    No derivative passes through here, unless the run is rescaled.
     """
-    fixed, objective, watch = lax.stop_gradient((state, objective, watch))
-    tolerances = tolerances_at(fixed, final=_falters(state))
-    left = max_evaluations - state.gradient_evaluations - state.value_evaluations
-    budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
-    found = examine(tree.stop_gradient(algorithm), objective, fixed, tolerances, budget)
-    converged = found.finding == Finding.MINIMUM.value
-    expected = _expected_gain(algorithm, fixed)
-    new = state._replace(
-        status=first_of((converged, Status.CONVERGED), otherwise=state.status),
-        gradient_evaluations=state.gradient_evaluations + found.spent,
-    )
-    threshold = expected / jnp.clip(10 * jnp.nan_to_num(found.excess), 100, 1 / tolerances.eps)
+    algorithm, objective, fixed = tree.stop_gradient((algorithm, objective, state))
+
+    def limits() -> tuple[Tolerances, Array]:
+        left = max_evaluations - fixed.gradient_evaluations - fixed.value_evaluations
+        budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
+        return tolerances_at(fixed, final=_falters(fixed)), budget
+
+    tolerances, budget = kernel(limits)
+    found = examine(algorithm, objective, fixed, tolerances, budget)
+
+    def outcome() -> tuple[Array, Watch, Array]:
+        expected = _expected_gain(algorithm, fixed)
+        converged = found.finding == Finding.MINIMUM.value
+        restarts = jnp.array(False)
+        if algorithm.rescales:
+            restarts = _needs_new_units(fixed, found, tolerances, expected)
+        shortfall = jnp.fmin(jnp.fmax(10 * found.excess, 100), 1 / tolerances.eps)
+        next_time = Watch(jnp.where(restarts, jnp.inf, expected / shortfall), found.finding)
+        status = first_of((converged, Status.CONVERGED), otherwise=fixed.status)
+        return status, tree.where(due, next_time, watch), restarts
+
+    status, watch, restarts = kernel(outcome)
+    spent = state.gradient_evaluations + found.spent
+    state = state._replace(status=status, gradient_evaluations=spent)
     if algorithm.rescales:
-        blind = (found.plain_gain > BLIND * expected) | (found.finding == Finding.LOWER.value)
-        assert found.last is not None
-        reached = jnp.where(found.finding == Finding.LOWER.value, found.last[1].value, state.value)
-        gained = rescaled.gain_since(state.pairs, reached.astype(expected.dtype))
-        restarts = (
-            (found.finding != Finding.NONE.value)
-            & (_has_stalled(new) | (is_running(new.status) & blind))
-            & (gained > tolerances.allowed_gain(found.size, found.noise))
+        state = only_if(
+            restarts, lambda state: kernel(_restart_in_units, algorithm, state, found), state
         )
-        new = only_if(restarts, lambda state: _restart_in_units(algorithm, state, found), new)
-        threshold = jnp.where(restarts, jnp.inf, threshold)
-    return new, tree.where(due, Watch(threshold, found.finding), watch)
+    return state, watch
 
 
 def review_if_stalled(

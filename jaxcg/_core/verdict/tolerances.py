@@ -1,11 +1,10 @@
 """What counts as negligible. Every threshold is relative, and follows the rounding unit."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
+from jaxcg._base.part import Part, static
 from jaxcg._core.state import State
 
 LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
@@ -17,10 +16,10 @@ VANISHED = 2e-20  # of the decrease: a value below this has fallen to nothing, i
 MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
 
 
-class Tolerances(NamedTuple):
+class Tolerances(Part):
     """The figures in the comments are for float64 and float32."""
 
-    eps: float
+    eps: float = static()
     value: Array  # its magnitude
     decrease: Array  # since the start of the run
     final: Array  # whether the run has ended or falters, so that noise is allowed for
