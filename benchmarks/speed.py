@@ -1,4 +1,4 @@
-"""Time beside the peers. Name some of million, batch, small, compile, leaves and growth."""
+"""Time beside the peers. Name some of million, batch, small, memory, bounded, growth."""
 
 import functools
 import os
@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
+import scipy.optimize
 
 import jaxcg
 from benchmarks import peers, table
+from benchmarks.bounded import jaxopt_lbfgsb, scipy_lbfgsb
 from benchmarks.problems import GTOL, Run, rosenbrock
 from benchmarks.timing import compiled, race, seconds, working_bytes
 
@@ -35,8 +37,8 @@ def robust_fit(w, features, targets):
     return jnp.mean(jnp.sqrt(1 + (features @ w - targets) ** 2))
 
 
-def ours(fun, x0, *args):
-    return jaxcg.minimize(fun, x0, args, gtol=GTOL)
+def ours(fun, x0, *args, **options):
+    return jaxcg.minimize(fun, x0, args, gtol=GTOL, **options)
 
 
 def theirs(peer, fun, x0, *args):
@@ -126,6 +128,34 @@ def tuned_and_held_out(count):
     return batches(count) | {f"{name}, held out": case for name, case in held_out.items()}
 
 
+def decay(p, times, data):
+    return jnp.mean((p[0] * jnp.exp(-times / p[1]) + p[2] - data) ** 2)
+
+
+def of_every_size(count):
+    """Fits of 3 to 50 variables, some badly scaled."""
+    rng = np.random.default_rng(3)
+    times = np.tile(np.linspace(0, 50, 40), (count, 1))
+    truth = rng.uniform(0.5, 2, (3, count, 1)) * np.array([5, 10, 1])[:, None, None]
+    data = truth[0] * np.exp(-times / truth[1]) + truth[2] + 0.05 * rng.normal(size=times.shape)
+    cases = {"decays of 3 variables": (decay, np.tile([4.0, 8, 0], (count, 1)), times, data)}
+    for n, spread in ((20, 100), (50, 1)):
+        features = rng.normal(size=(count, 200, n))
+        labels = 1.0 * (
+            (features @ rng.normal(size=(count, n, 1)))[..., 0] / 3
+            > rng.logistic(size=(count, 200))
+        )
+        label = f"logistic fits of {n}" + ", badly scaled" * (spread > 1)
+        cases[label] = (
+            logistic,
+            np.zeros((count, n)),
+            features * np.geomspace(1, spread, n),
+            labels,
+        )
+    found = {name: (fun, *map(jnp.asarray, arrays)) for name, (fun, *arrays) in cases.items()}
+    return batches(count) | found
+
+
 def ours_batched(fun, x0, *args):
     return jaxcg.minimize_batch(fun, x0, args, gtol=GTOL)
 
@@ -146,7 +176,6 @@ def batch_runs(fun, arrays):
 
     runs = {
         ("jaxcg", "chunked"): functools.partial(ours_batched, fun, *arrays),
-        ("jaxcg", "under jit"): whole(functools.partial(ours_batched, fun)),
         ("jaxcg", "vmap"): whole(jax.vmap(functools.partial(ours, fun))),
     }
     runs["jaxcg", "chunked"]()
@@ -154,7 +183,7 @@ def batch_runs(fun, arrays):
     for name, peer in RIVALS.items():
         one = functools.partial(theirs, peer, fun)
         runs[name, "vmap"] = whole(jax.vmap(one))
-        for size in (None, 32):
+        for size in (None, 32) if name.startswith("optimistix") else (32,):
             chunks = functools.partial(jax.lax.map, lambda row, f=one: f(*row), batch_size=size)
             program = compiled(lambda *rows, chunks=chunks: chunks(rows), *share)
             runs[name, f"chunks of {size or 1}"] = functools.partial(in_shares, program, arrays)
@@ -163,15 +192,15 @@ def batch_runs(fun, arrays):
 
 def batch(count=2048):
     lines = []
-    for label, (fun, *arrays) in tuned_and_held_out(count).items():
+    for label, (fun, *arrays) in of_every_size(count).items():
         runs, times, solved = batch_runs(fun, arrays), {}, {}
         for key, run in runs.items():
             start = time.perf_counter()
             x = jax.block_until_ready(run().x)
             times[key] = time.perf_counter() - start
             solved[key] = int((abs(jax.vmap(jax.grad(fun))(x, *arrays[1:])) <= GTOL).all(1).sum())
-        quick = 10 * min(times.values())  # a peer that fails on one problem runs for very long
-        times |= race({key: run for key, run in runs.items() if times[key] < quick}, 7)
+        quick = 5 * min(times.values())  # a peer that fails on one problem runs for very long
+        times |= race({key: run for key, run in runs.items() if times[key] < quick}, 3)
         vmapped = min(((name, "vmap") for name in RIVALS), key=times.get)
         chunked = min((key for key in runs if key[1].startswith("chunks")), key=times.get)
         mine = [key for key in runs if key[0] == "jaxcg"]
@@ -185,7 +214,7 @@ def batch(count=2048):
             ]
         )
         jax.clear_caches()
-    ways = ["minimize_batch", "under jit", "vmap of minimize", "fastest chunked peer"]
+    ways = ["minimize_batch", "jit(vmap(minimize))", "fastest chunked peer"]
     return [f"{count:,} problems", "solved", "fastest vmapped peer", *ways], lines
 
 
@@ -219,23 +248,6 @@ def small():
     ], lines
 
 
-def compile_time(cases):
-    def build(solve, leaves, size):
-        fun = lambda x: jnp.sum(jnp.stack([bowl(leaf, 2.0 + i) for i, leaf in enumerate(x)]))
-        return seconds(lambda: compiled(lambda x: solve(fun, x), [np.zeros(size)] * leaves))
-
-    lines = []
-    for leaves, size in cases:
-        rounds = 3 if leaves == 1 else 1
-        mine = min(build(ours, leaves, size) for _ in range(rounds))
-        line = [leaves, size, f"{mine:.2f} s", "not run"]
-        if leaves <= 100:  # at 1,000, optax takes over 15 minutes and 17 GB
-            peer = functools.partial(theirs, peers.optax_lbfgs)
-            line[-1] = f"{mine / min(build(peer, leaves, size) for _ in range(rounds)):.2f}"
-        lines.append(line)
-    return ["leaves", "size of each", "trace and compile", "/ optax L-BFGS"], lines
-
-
 def growth():
     def by_size(n):
         args = jnp.zeros(n), jnp.linspace(1, 300, n)
@@ -262,12 +274,71 @@ def growth():
     return ["growth", "time", "working memory"], lines
 
 
+def memory():
+    """What the default chooses for a cheap objective, and XLA's working memory."""
+    lines = []
+    for label, shape, options in (
+        ("ten million variables", (10**7,), {}),
+        ("a million variables, with bounds", (10**6,), {"lower": 0.0}),
+        ("vmap over 20,000 problems of 200", (20_000, 200), {}),
+        ("vmap over 20,000 problems of 100", (20_000, 100), {}),
+    ):
+        x = jax.ShapeDtypeStruct(shape, float)
+        solve = lambda x, w, options=options: jaxcg.minimize(bowl, x, (w,), **options)
+        program = compiled(jax.vmap(solve) if len(shape) > 1 else solve, x, x)
+        lines.append([label, f"{working_bytes(program) / 8 / np.prod(shape):.1f}"])
+    return ["no options", "vectors for each problem"], lines
+
+
+def bounded(n=10**6, count=2048):
+    rng = np.random.default_rng(0)
+    weights, targets = jnp.geomspace(0.1, 10, n), jnp.array(rng.uniform(-1, 2, n))
+    fun = lambda x, w, c: bowl(x - c + 1, w) + jnp.sum(jnp.diff(x) ** 2) / 100
+    x0 = jnp.ones(n)
+    program = compiled(functools.partial(ours, fun, lower=0.0), x0, weights, targets)
+    counted = peers.Counted(fun)
+    counted.args = weights, targets
+    counted.both(np.ones(n))
+    result = program(x0, weights, targets)
+    assert result.success
+    mine = race({"": lambda: program(x0, weights, targets)}, 2)[""]
+    peer = seconds(lambda: scipy_lbfgsb(counted, x0, 0.0, np.inf).x)
+    label = f"a million variables, {(result.x == 0).mean():.0%} on a bound"
+    vectors = f"{working_bytes(program) / x0.nbytes:.1f} vectors"
+    lines = [[label, f"{mine:.2f} s", f"{mine / peer:.2f} of SciPy's L-BFGS-B", vectors]]
+
+    matrices, b = rng.uniform(size=(count, 50, 25)), rng.normal(size=(count, 50)) + 1
+    zeros = np.array([scipy.optimize.nnls(*pair)[0] == 0 for pair in zip(matrices, b, strict=True)])
+    squares = lambda x, matrix, b: jnp.sum((matrix @ x - b) ** 2) / 2
+    box = jnp.zeros(25), jnp.full(25, jnp.inf)
+    solvers = {
+        "jaxcg": lambda *data: ours(squares, box[0], *data, lower=0.0).x,
+        "jaxopt": lambda *data: jaxopt_lbfgsb(lambda x: squares(x, *data), box[0], *box, 500).x,
+    }
+    runs = {
+        name: functools.partial(compiled(jax.vmap(f), matrices, b), matrices, b)
+        for name, f in solvers.items()
+    }
+    same = ((runs["jaxcg"]() == 0) == zeros).all(1).sum()
+    times = race(runs, 1)
+    ratio = f"{times['jaxcg'] / times['jaxopt']:.3f} of jaxopt's `LBFGSB`"
+    lines.append(
+        [
+            f"{count:,} non-negative fits under `vmap`",
+            f"{times['jaxcg']:.2f} s",
+            ratio,
+            f"{same:,} with the zeros of `nnls`",
+        ]
+    )
+    return ["with bounds", "time", "ratio", ""], lines
+
+
 PARTS = {
     "million": million,
     "batch": batch,
     "small": small,
-    "compile": functools.partial(compile_time, [(1, 10), (1, 10**6), (10, 10)]),
-    "leaves": functools.partial(compile_time, [(1, 10), (10, 10), (100, 10), (1000, 10)]),
+    "memory": memory,
+    "bounded": bounded,
     "growth": growth,
 }
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxcg._adapters import chunks
 from jaxcg._adapters.chunks import Batch
-from jaxcg._base import variables
+from jaxcg._base import batching, variables
 from jaxcg._base.part import is_count
 from jaxcg._base.programs import call_compiled, is_opaque
 from jaxcg._base.tree import Tree
@@ -183,7 +183,7 @@ def minimize_batch(
         chunk_size,
         numbers,
     )
-    turns = count // (chunk_size or chunks.chunk_size(numbers))
+    turns = count // (chunk_size or batching.chunk_size(numbers))
     if devices is None and (shares := chunks.shares_for(leaves, turns)) > 1:
         result = chunks.on_cores(shares, count, _batch, *arguments)
     else:

@@ -13,14 +13,11 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxcg._base import kernel
+from jaxcg._base.batching import chunk_size, map_chunks, padded
 from jaxcg._base.programs import program_for
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Result
 
-CHUNK_NUMBERS = 2**14  # of variables and data in a chunk on a CPU: it should stay in the cache
-CHUNK_RANGE = 8, 128  # smaller chunks are all overhead, and larger ones all waiting
-ACCELERATOR_NUMBERS = 2**26
 SHARES_PER_CORE = 4  # so that a core with easy problems can take on more
 
 _AXIS = "jaxcg_problems"
@@ -36,45 +33,24 @@ class Batch(NamedTuple):
     bar: Bar | None
 
 
-def chunk_size(numbers: int) -> int:
-    if jax.default_backend() != "cpu":
-        return max(ACCELERATOR_NUMBERS // numbers, 1)
-    return 1 if numbers > CHUNK_NUMBERS else int(np.clip(CHUNK_NUMBERS // numbers, *CHUNK_RANGE))
-
-
-def _padded(rows: list[Array], size: int) -> list[Array]:
-    """Repeat the last problem, since made-up data might be slow to solve or give NaN."""
-    return [
-        jnp.pad(leaf, [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge")
-        if len(leaf) < size
-        else leaf
-        for leaf in rows
-    ]
-
-
 def in_chunks(batch: Batch, wanted: Array, fetch: Callable[[Any], list[Array]] = list) -> Result:
     """Solve `fetch(row)` for each row, on one device. The bar counts those that are `wanted`."""
     count = len(wanted)
-    solve = jax.jit(batch.solve)
-    turns = math.ceil(count / (batch.chunk or chunk_size(batch.numbers)))
-    chunk = math.ceil(count / turns)
-    given = _padded(batch.rows, turns * chunk), jnp.pad(wanted, (0, turns * chunk - count))
-    given = jax.tree.map(lambda leaf: leaf.reshape(turns, chunk, *leaf.shape[1:]), given)
+    most = batch.chunk or chunk_size(batch.numbers)
+    size = math.ceil(count / most) * math.ceil(count / math.ceil(count / most))
 
-    def solve_chunk(given: tuple[list[Array], Array]) -> Result:
-        rows, wanted = given
-        # A problem that is one kernel gains nothing from company, and would have to wait for it.
-        alone = batch.chunk is None and kernel.fits(
-            jax.make_jaxpr(solve)(fetch([leaf[0] for leaf in rows])).jaxpr
-        )
-        one = lambda row: solve(fetch(row))
-        result = lax.map(one, rows) if alone else jax.vmap(one)(rows)
+    def solve_chunk(given: list[Array]) -> Result:
+        *rows, wanted = given
+        result = jax.vmap(lambda row: batch.solve(fetch(row)))(rows)
         if batch.bar is not None:
             batch.bar.count(wanted & (result.status > 0))
         return result
 
-    solved = lax.map(solve_chunk, given)
-    return jax.tree.map(lambda leaf: leaf.reshape(turns * chunk, *leaf.shape[2:])[:count], solved)
+    if batch.bar is None:
+        return map_chunks(solve_chunk, [*batch.rows, wanted], most)
+    # Problems that fill up the last chunk must not be counted.
+    given = [*padded(batch.rows, size), jnp.pad(wanted, (0, size - count))]
+    return jax.tree.map(lambda leaf: leaf[:count], map_chunks(solve_chunk, given, most))
 
 
 def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[Mesh, Any] | None:
@@ -107,7 +83,7 @@ def on_devices(batch: Batch, mesh: Mesh, names: Any) -> Result:
         index = lax.axis_index(names) * share + jnp.arange(share, dtype=jnp.int32)
         return in_chunks(batch._replace(rows=rows), index < count)
 
-    rows = _padded(batch.rows, shards * share)
+    rows = padded(batch.rows, shards * share)
     if AxisType.Explicit in mesh.axis_types:
         rows = jax.sharding.reshard(rows, NamedSharding(mesh, spec))
     result = jax.shard_map(on_one, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(rows)

@@ -36,7 +36,7 @@ from jaxcg._core.direction import (
     next_direction,
 )
 from jaxcg._core.search import search, take_step
-from jaxcg._core.state import DirectionScalars, Record, State, Step
+from jaxcg._core.state import DirectionScalars, Record, State, Step, blank_scalars
 from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict.review import review_if_stalled
@@ -97,11 +97,10 @@ def _no_direction(method: Method, x: Tree) -> LastDirection:
     zeros = tree.zeros_like(x)
     dtype = tree.scalar_dtype(zeros)
     metric, packing = metric_for(method.preconditioner, zeros, may_be_sharded(x), cost=None)
-    ones = {name: jnp.ones((), dtype) for name in DirectionScalars._fields}
     return LastDirection(
         previous=zeros,
         direction=tree.zeros_like(x),
-        course=DirectionScalars(**ones)._replace(reason=jnp.int32(1)),
+        course=blank_scalars(jnp.zeros((), dtype)),
         pairs=metric.init(packing.pack(zeros)),
         started=jnp.array(False),
     )

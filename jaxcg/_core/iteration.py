@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,8 +13,9 @@ from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.direction import Point, direction_of, initial_direction, learn, next_direction
-from jaxcg._core.search import search, take_step
-from jaxcg._core.state import State
+from jaxcg._core.search import Evaluation, search, take_step
+from jaxcg._core.state import State, blank_scalars
+from jaxcg._core.status import Status
 
 
 class Report(NamedTuple):
@@ -56,11 +58,10 @@ def iterate(
     return state, Report(step=step.step, accepted=accepted, cross=products.cross, gd=products.gd)
 
 
-def _state_at(
-    algorithm: Algorithm, x: Tree, value: Array, grad: Tree, aux: Any, flow: Flow
-) -> State:
+def state_at(algorithm: Algorithm, memory: Any, x: Tree, here: Evaluation, flow: Flow) -> State:
+    """The state of a run that starts at `x`."""
+    value, grad, aux = here
     level = value.astype(tree.scalar_dtype(x))
-    memory = algorithm.metric.init(x)
     direction = initial_direction(algorithm, memory, x, level, grad, flow)
     norm = direction.scalars.grad_norm
     finite = jnp.isfinite(level) & jnp.isfinite(direction.scalars.gg) & tree.all_finite(x)
@@ -88,4 +89,32 @@ def initial_state(algorithm: Algorithm, objective: Objective, x: Tree, flow: Flo
     """The state at `x`, or at the nearest point within the bounds, after one evaluation."""
     x = flow.call(_inside, algorithm, x)
     (value, aux), grad = objective.with_grad(x)
-    return flow.call(_state_at, algorithm, x, value, grad, aux, flow)
+    return flow.call(_first_state, algorithm, x, Evaluation(value, grad, aux), flow)
+
+
+def _first_state(algorithm: Algorithm, x: Tree, here: Evaluation, flow: Flow) -> State:
+    return state_at(algorithm, algorithm.metric.init(x), x, here, flow)
+
+
+def unevaluated_state(algorithm: Algorithm, objective: Objective, x: Tree) -> State:
+    """A blank state at `x`, which the first review fills in. Its count of evaluations is zero.
+
+    The review has the objective in its loop already, so the program holds one copy fewer.
+    """
+    value, aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, x))
+    zero = jnp.zeros((), tree.scalar_dtype(x))
+    count = jnp.int32(0)
+    return State(
+        x=_inside(algorithm, x),
+        value=value,
+        grad=tree.zeros_like(x),
+        aux=aux,
+        direction=tree.zeros_like(x),
+        status=jnp.int32(Status.RUNNING),
+        iterations=count,
+        gradient_evaluations=count,
+        value_evaluations=count,
+        course=blank_scalars(zero),
+        record=record.begin(zero, zero),
+        pairs=algorithm.metric.init(x),
+    )

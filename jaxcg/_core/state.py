@@ -5,9 +5,11 @@ The names and order of these fields are the format of users' checkpoints.
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.tree import Tree
+from jaxcg._core.status import Status
 
 
 class DirectionScalars(NamedTuple):
@@ -24,6 +26,12 @@ class DirectionScalars(NamedTuple):
     bend: Array  # as in `beta.Products`
     guess: Array  # the α to try first along d
     last_change: Array  # α g·d of the last search
+
+
+def blank_scalars(zero: Array) -> DirectionScalars:
+    """Placeholders in the dtype of `zero`, for a state that has no direction yet."""
+    ones = {name: jnp.ones_like(zero) for name in DirectionScalars._fields}
+    return DirectionScalars(**ones)._replace(reason=jnp.int32(1))
 
 
 class Record(NamedTuple):
@@ -77,3 +85,8 @@ class State(NamedTuple):
     course: DirectionScalars
     record: Record
     pairs: Any
+
+
+def is_blank(state: State) -> Array:
+    """Whether the objective has yet to be evaluated at `state.x`."""
+    return (state.gradient_evaluations == 0) & (state.status == Status.RUNNING.value)

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base import tree
 from jaxcg._base.flow import Flow, in_any_problem
 from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.iteration import initial_state, iterate
-from jaxcg._core.state import State
+from jaxcg._core.iteration import initial_state, iterate, unevaluated_state
+from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import apply_limits, meets_tolerance
 from jaxcg._core.verdict.review import Watch, first_watch, is_due, review
@@ -40,6 +41,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     """Iterate from `x` until the run ends."""
     stopping = options.stopping
     by_verdict = stopping.gtol is None
+    starts_blank = by_verdict and algorithm.rescales
     bar = Bar("it") if options.progress else None
 
     def limited(state: State, stopped: Array | bool) -> State:
@@ -66,9 +68,11 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     def reviewed(now: Run) -> Run:
         budget = stopping.max_evaluations
         state, watch = review(algorithm, objective, now.state, now.due, now.watch, budget)
-        return now._replace(
-            state=flow.call(limited, state, False), watch=watch, due=jnp.zeros_like(now.due)
-        )
+        state = flow.call(limited, state, False)
+        history = now.history
+        if options.rows is not None and starts_blank:
+            history = tree.where(is_blank(now.state), first_row(state, options.rows), history)
+        return Run(state=state, history=history, watch=watch, due=jnp.zeros_like(now.due))
 
     def iterates(now: Run) -> Array:
         return is_running(now.state.status) & ~now.due
@@ -76,9 +80,12 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     def unfinished(now: Run) -> Array:
         return in_any_problem(is_running(now.state.status) | now.due)
 
-    state = flow.call(limited, initial_state(algorithm, objective, x, flow), False)
+    if starts_blank:
+        state = unevaluated_state(algorithm, objective, x)
+    else:
+        state = flow.call(limited, initial_state(algorithm, objective, x, flow), False)
     history = None if options.rows is None else first_row(state, options.rows)
-    now = Run(state=state, history=history, watch=first_watch(state), due=jnp.array(False))
+    now = Run(state=state, history=history, watch=first_watch(state), due=jnp.array(starts_blank))
     if not by_verdict:
         now = flow.iterations(unfinished, iteration, now)
     elif flow.open_ended:

@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import restart
 from jaxcg._base import tree, variables
+from jaxcg._base.batching import chunked_under_vmap
 from jaxcg._base.flow import Flow
-from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import trace
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
@@ -62,7 +62,7 @@ def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
 def _with_implicit_derivatives(problem: Problem, options: Options, derivative: Implicit) -> Run:
     algorithm, objective, x, packing = problem
     fixed = tree.stop_gradient((algorithm, objective, x))
-    ended = lax.stop_gradient(kernel(run, *fixed, options, Flow()))
+    ended = chunked_under_vmap(run, *fixed, options, Flow())
     state = ended.state
     inverse: Callable[[Tree], Tree] = functools.partial(fixed[0].metric.apply, state.pairs)
     active = None

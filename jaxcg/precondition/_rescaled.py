@@ -57,9 +57,9 @@ class Rescaled(Part):
         return self.inner.is_trusted(memory.inner)
 
 
-def restart(metric: Metric, memory: Scaled, x: Tree, scales: Tree, value: Array) -> Scaled:
-    """Forget what was learned, and begin again in new units."""
-    return metric.init(x)._replace(scales=scales, last_value=value, restarts=memory.restarts + 1)
+def restart(fresh: Scaled, old: Scaled, scales: Tree, value: Array) -> Scaled:
+    """A `fresh` memory in new units, to take the place of the `old` one."""
+    return fresh._replace(scales=scales, last_value=value, restarts=old.restarts + 1)
 
 
 def gain_since(memory: Scaled, value: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.bounds import Box
 from jaxcg._core.search import Evaluation
-from jaxcg._core.state import State
+from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.verdict import flat, newton, units
 from jaxcg._core.verdict.newton import Newton
@@ -279,7 +279,7 @@ def examine(
 
 def _begin(state: State, tolerances: Tolerances) -> Examination:
     zero = jnp.zeros_like(tolerances.value)
-    vanishing = flat.may_be_at_the_origin(state, tolerances)
+    vanishing = flat.may_be_at_the_origin(state, tolerances) & ~is_blank(state)
     signs = units.downhill(uphill(state.grad))
     return Examination(
         finding=jnp.int32(Finding.NONE),
@@ -289,7 +289,7 @@ def _begin(state: State, tolerances: Tolerances) -> Examination:
         units=units.first_units(state.x, state.course.grad_norm, tolerances),
         direction=signs,
         residual=signs,
-        factor=jnp.where(vanishing, zero + tolerances.eps, 1),
+        factor=jnp.where(vanishing, zero + tolerances.eps, jnp.where(is_blank(state), zero, 1)),
         rough=jnp.array(False),
         newton=newton.begin(zero),
         size=zero,

@@ -11,8 +11,9 @@ from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import initial_direction
-from jaxcg._core.state import State
+from jaxcg._core.iteration import state_at
+from jaxcg._core.search import Evaluation
+from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import units
@@ -75,24 +76,32 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     return _has_stalled(state) | fails_again | ((expected < threshold) & (running | at_limit))
 
 
-def _restart_in_units(algorithm: Algorithm, state: State, found: Examination) -> State:
-    """Begin again with a fresh metric, from the lower point if the examination came upon one."""
+def _restart(algorithm: Algorithm, state: State, found: Examination) -> State:
+    """Begin again in the units that were measured, from the lower point if one was come upon.
+
+    A blank state begins for the first time, in the user's units.
+    """
     assert found.last is not None
-    x, there = found.last
-    lower = state._replace(x=x, value=there.value, grad=there.grad, aux=there.aux)
-    state = tree.where(found.finding == Finding.LOWER.value, lower, state)
-    value = state.value.astype(found.size.dtype)
+    blank = is_blank(state)
+    current = (state.x, Evaluation(value=state.value, grad=state.grad, aux=state.aux))
+    x, here = tree.where(blank | (found.finding == Finding.LOWER.value), found.last, current)
+    value = here.value.astype(found.size.dtype)
     scales = tree.scale(lax.rsqrt(found.units.energy), units.lengths(found.units))
-    memory = rescaled.restart(algorithm.metric, state.pairs, state.x, scales, value)
-    direction = initial_direction(algorithm, memory, state.x, value, state.grad, Flow())
+    memory = algorithm.metric.init(x)
+    memory = tree.where(blank, memory, rescaled.restart(memory, state.pairs, scales, value))
+    fresh = state_at(algorithm, memory, x, here, Flow())
     zero = jnp.zeros_like(state.iterations)
-    return state._replace(
-        direction=direction.vector,
-        course=direction.scalars._replace(guess=jnp.ones_like(value)),
-        status=zero + Status.RUNNING.value,
+    resumed = fresh._replace(
+        status=first_of(
+            (fresh.status == Status.NON_FINITE.value, Status.NO_PROGRESS), otherwise=fresh.status
+        ),
+        iterations=state.iterations,
+        gradient_evaluations=state.gradient_evaluations,
+        value_evaluations=state.value_evaluations,
+        course=fresh.course._replace(guess=jnp.ones_like(value)),
         record=state.record._replace(idle=zero, failures=zero),
-        pairs=memory,
     )
+    return tree.where(blank, fresh, resumed)
 
 
 def _needs_new_units(
@@ -129,29 +138,28 @@ def review(
     def limits() -> tuple[Tolerances, Array]:
         left = max_evaluations - fixed.gradient_evaluations - fixed.value_evaluations
         budget = jnp.where(due, jnp.minimum(left, MOST_EVALUATIONS), 0)
-        return tolerances_at(fixed, final=_falters(fixed)), budget
+        return tolerances_at(fixed, final=_falters(fixed)), jnp.where(is_blank(fixed), 1, budget)
 
     tolerances, budget = kernel(limits)
     found = examine(algorithm, objective, fixed, tolerances, budget)
 
     def outcome() -> tuple[Array, Watch, Array]:
         expected = _expected_gain(algorithm, fixed)
-        converged = found.finding == Finding.MINIMUM.value
         restarts = jnp.array(False)
         if algorithm.rescales:
-            restarts = _needs_new_units(fixed, found, tolerances, expected)
+            restarts = is_blank(fixed) | _needs_new_units(fixed, found, tolerances, expected)
         shortfall = jnp.fmin(jnp.fmax(10 * found.excess, 100), 1 / tolerances.eps)
         next_time = Watch(jnp.where(restarts, jnp.inf, expected / shortfall), found.finding)
-        status = first_of((converged, Status.CONVERGED), otherwise=fixed.status)
-        return status, tree.where(due, next_time, watch), restarts
+        status = first_of(
+            (found.finding == Finding.MINIMUM.value, Status.CONVERGED), otherwise=fixed.status
+        )
+        return status, tree.where(due & ~is_blank(fixed), next_time, watch), restarts
 
     status, watch, restarts = kernel(outcome)
-    spent = state.gradient_evaluations + found.spent
+    spent = state.gradient_evaluations + jnp.where(is_blank(state), 0, found.spent)
     state = state._replace(status=status, gradient_evaluations=spent)
     if algorithm.rescales:
-        state = only_if(
-            restarts, lambda state: kernel(_restart_in_units, algorithm, state, found), state
-        )
+        state = only_if(restarts, lambda state: kernel(_restart, algorithm, state, found), state)
     return state, watch
 
 
