@@ -29,16 +29,16 @@ NEEDS_MARK = jax.__version_info__ < (0, 12)
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 LARGEST = 4095  # entries in an array; XLA hands a longer sum to a library
 LONGEST = 5000  # operations; the time to compile a kernel grows faster than its length
-DTYPES = frozenset(map(np.dtype, ["bool", "int16", "int32", "int64", "float32", "float64"]))
+DTYPES = frozenset(map(np.dtype, ["bool", "int8", "int16", "int32", "int64", "float32", "float64"]))
 OPERATIONS = frozenset(
     """
-    abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate cond
+    abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dot_general
     dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota
     is_finite jaxcg_kernel jit le log log1p logistic lt max min mul ne neg not optimization_barrier
     or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
-    round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-    tan tanh transpose unstack while xor
+    rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 

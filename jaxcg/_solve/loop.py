@@ -15,7 +15,7 @@ from jaxcg._core.iteration import initial_state, iterate, unevaluated_state
 from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import apply_limits, meets_tolerance
-from jaxcg._core.verdict.review import Watch, first_watch, is_due, review
+from jaxcg._core.verdict.review import Watch, first_watch, is_due, review, with_new_direction
 from jaxcg._solve.history import History, add_row, first_row
 from jaxcg._solve.options import Options
 from jaxcg._solve.progress import Bar
@@ -68,6 +68,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     def reviewed(now: Run) -> Run:
         budget = stopping.max_evaluations
         state, watch = review(algorithm, objective, now.state, now.due, now.watch, budget)
+        state = with_new_direction(algorithm, state) if flow.open_ended else state
         state = flow.call(limited, state, False)
         history = now.history
         if options.rows is not None and starts_blank:

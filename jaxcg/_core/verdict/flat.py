@@ -40,9 +40,13 @@ def idle_variables(state: State, nudge: Nudge, energy: Array) -> Tree:
     def of_leaf(x: Array, grad: Array, change: Array) -> Array:
         worth = abs(grad) * abs(x).astype(energy.dtype)
         idle = (x != 0) & (abs(change) <= abs(grad)) & (worth <= energy)
-        return idle.astype(grad.dtype)
+        return idle.astype(jnp.int8)
 
     return jax.tree.map(of_leaf, state.x, uphill(state.grad), nudge.change)
+
+
+def any_marked(marks: Tree) -> Array:
+    return ~tree.all_true(jax.tree.map(lambda mark: mark == 0, marks))
 
 
 def all_flatten(state: State, nudge: Nudge, idle: Tree) -> Array:

@@ -10,8 +10,10 @@ from jaxcg._base.tree import Tree, ratio
 
 
 class Newton(NamedTuple):
-    """The scalars of the solve, for a step `u`, a direction `p` and a residual `r`."""
+    """The solve so far, for a step `u`, a direction `p` and a residual `r`."""
 
+    direction: Tree
+    residual: Tree
     gain: Array
     rr: Array
     uu: Array
@@ -19,28 +21,29 @@ class Newton(NamedTuple):
     pp: Array
 
 
-def begin(rr: Array) -> Newton:
+def begin(residual: Tree) -> Newton:
+    rr = tree.dot(residual, residual)
     zero = jnp.zeros_like(rr)
-    return Newton(gain=zero, rr=rr, uu=zero, up=zero, pp=rr)
+    return Newton(direction=residual, residual=residual, gain=zero, rr=rr, uu=zero, up=zero, pp=rr)
 
 
-def step_length(now: Newton, direction: Tree, image: Tree) -> Array:
-    """`image` is the Hessian times `direction`. With no positive curvature, the step is endless."""
-    curvature = tree.dot(direction, image)
-    return jnp.where(curvature > 0, ratio(now.rr, curvature), jnp.inf)
+def advance(now: Newton, image: Tree) -> Newton:
+    """One step, where `image` is the Hessian times the direction.
 
-
-def advance(now: Newton, alpha: Array, rr: Array) -> tuple[Newton, Array]:
-    """The scalars after a step of `alpha` that left a residual of `rr`, and the next β.
-
-    The recurrences for the length are those of Steihaug's truncated CG.
+    With no positive curvature the step is endless. The recurrences for its length are those of
+    Steihaug's truncated CG.
     """
+    curvature = tree.dot(now.direction, image)
+    alpha = jnp.where(curvature > 0, ratio(now.rr, curvature), jnp.inf)
+    residual = tree.move(now.residual, -alpha, image)
+    rr = tree.dot(residual, residual)
     beta = ratio(rr, now.rr)
-    new = Newton(
+    return Newton(
+        direction=tree.move(residual, beta, now.direction),
+        residual=residual,
         gain=now.gain + alpha * now.rr / 2,
         rr=rr,
         uu=now.uu + alpha * (2 * now.up + alpha * now.pp),
         up=beta * (now.up + alpha * now.pp),
         pp=rr + beta**2 * now.pp,
     )
-    return new, beta

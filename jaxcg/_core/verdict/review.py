@@ -11,13 +11,15 @@ from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
 from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.direction import initial_direction
 from jaxcg._core.iteration import state_at
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import units
-from jaxcg._core.verdict.examination import Examination, examine
+from jaxcg._core.verdict.examination import LARGE, examine
+from jaxcg._core.verdict.stages import Examination
 from jaxcg._core.verdict.tolerances import VANISHED, Tolerances, tolerances_at
 from jaxcg.precondition import _rescaled as rescaled
 
@@ -150,9 +152,8 @@ def review(
             restarts = is_blank(fixed) | _needs_new_units(fixed, found, tolerances, expected)
         shortfall = jnp.fmin(jnp.fmax(10 * found.excess, 100), 1 / tolerances.eps)
         next_time = Watch(jnp.where(restarts, jnp.inf, expected / shortfall), found.finding)
-        status = first_of(
-            (found.finding == Finding.MINIMUM.value, Status.CONVERGED), otherwise=fixed.status
-        )
+        converged = (found.finding == Finding.MINIMUM.value) & ~is_blank(fixed)
+        status = first_of((converged, Status.CONVERGED), otherwise=fixed.status)
         return status, tree.where(due & ~is_blank(fixed), next_time, watch), restarts
 
     status, watch, restarts = kernel(outcome)
@@ -161,6 +162,16 @@ def review(
     if algorithm.rescales:
         state = only_if(restarts, lambda state: kernel(_restart, algorithm, state, found), state)
     return state, watch
+
+
+def with_new_direction(algorithm: Algorithm, state: State) -> State:
+    """A large run in plain CG restarts after a review, which so gains the direction's memory."""
+    if algorithm.rescales or tree.size(state.x) <= LARGE:
+        return state
+    value = state.value.astype(state.course.gg.dtype)
+    new = initial_direction(algorithm, state.pairs, state.x, value, state.grad, Flow())
+    scalars = new.scalars._replace(guess=state.course.guess, last_change=state.course.last_change)
+    return state._replace(direction=new.vector, course=scalars)
 
 
 def review_if_stalled(

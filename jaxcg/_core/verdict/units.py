@@ -10,29 +10,46 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.verdict.tolerances import Tolerances
 
-BALANCED = 16.0  # lengths that are wrong by no more than this factor need no further round
-DIES_AWAY = 1e-2  # the share of a slope that is left after a nudge, if it leads onto level ground
+BALANCED = 4  # doublings: lengths that are wrong by no more need no further round
 RETREAT = 4  # halvings of every length, after a nudge that left the objective's domain
+DIES_AWAY = 1e-2  # the share of a slope that is left after a nudge, if it leads onto level ground
 
 
 class Units(NamedTuple):
-    exponents: Tree  # each length is two to this power; int16 takes less memory than a vector
+    """Lengths are powers of two. Their exponents take a fraction of a vector's memory."""
+
+    exponents: Tree
     energy: Array  # of one variable, over one length
 
 
-def _exponent(length: Array) -> Array:
-    info = jnp.finfo(length.dtype)
-    return jnp.clip(jnp.round(jnp.log2(length)), info.minexp + 1, info.maxexp - 2).astype(jnp.int16)
+class Balance(NamedTuple):
+    units: Units  # closer to the common energy
+    marks: Tree  # for each variable: 1 once its length has been enough, -1 if it was too short
+    settled: Array  # whether no length is too short, and none far too long
+    overshot: Array  # whether the nudge met far more curvature than it was meant to
+
+
+def _log2(number: Array) -> Array:
+    """Rounded, and read from the bits: XLA stores a logarithm, but recomputes this where needed."""
+    info = jnp.finfo(number.dtype)
+    bits = lax.bitcast_convert_type(abs(number), f"int{info.bits}")
+    return ((((bits >> (info.nmant - 1)) + 1) >> 1) - (info.maxexp - 1)).astype(jnp.int16)
+
+
+def _exp2(exponent: Array, like: Array) -> Array:
+    info = jnp.finfo(like.dtype)
+    exponent = jnp.clip(exponent, info.minexp, info.maxexp - 2).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type((exponent + (info.maxexp - 1)) << info.nmant, like.dtype)
 
 
 def lengths(units: Units) -> Tree:
-    return jax.tree.map(lambda power: jnp.exp2(power.astype(units.energy.dtype)), units.exponents)
+    return jax.tree.map(lambda exponent: _exp2(exponent, units.energy), units.exponents)
 
 
 def first_units(x: Tree, grad_norm: Array, tolerances: Tolerances) -> Units:
@@ -43,25 +60,15 @@ def first_units(x: Tree, grad_norm: Array, tolerances: Tolerances) -> Units:
 
     def of_leaf(leaf: Array) -> Array:
         size = abs(leaf).astype(largest.dtype)
-        return _exponent(tolerances.nudge * jnp.where(size > 0, size, for_zero))
+        return _log2(tolerances.nudge * jnp.where(size > 0, size, for_zero))
 
     return Units(jax.tree.map(of_leaf, x), energy=jnp.ones_like(largest))
 
 
-def energies(units: Units, grad: Tree, change: Tree) -> Tree:
+def total_energy(units: Units, grad: Tree, change: Tree) -> Array:
     """Where the slope hardly changed, the slope itself gives the energy."""
-
-    def of_leaf(length: Array, grad: Array, change: Array) -> Array:
-        return length * jnp.maximum(abs(change), abs(grad))
-
-    return jax.tree.map(of_leaf, lengths(units), grad, change)
-
-
-class Balance(NamedTuple):
-    units: Units  # closer to the common energy
-    marks: Tree  # for each variable: 1 once its length has been enough, -1 if it was too short
-    settled: Array  # whether no length is too short, and none far too long
-    overshot: Array  # whether the nudge met far more curvature than it was meant to
+    larger = jax.tree.map(lambda a, b: jnp.maximum(abs(a), abs(b)), grad, change)
+    return tree.dot(lengths(units), larger)
 
 
 def balance(
@@ -73,49 +80,50 @@ def balance(
     once been enough grows no more, and one that seems short grows far only if it seems so again.
     """
     dtype = units.energy.dtype
-    sizes = jax.tree.map(lambda leaf: abs(leaf).astype(dtype), x)
+    sizes = jax.tree.map(lambda leaf: _log2(abs(leaf).astype(dtype)), x)
+    common = _log2(units.energy)
 
-    def wanted(length: Array, own: Array, size: Array, grad: Array, change: Array) -> Array:
-        growth = jnp.sqrt(units.energy) / jnp.sqrt(own)
+    def wanted(exponent: Array, size: Array, grad: Array, change: Array) -> Array:
+        """The doublings that would give the common energy."""
+        growth = (common - exponent - _log2(jnp.maximum(abs(change), abs(grad))) + 1) >> 1
         # A slope that dies away over the variable's own size leads to an asymptote, where a longer
         # nudge would only overflow. Beside the edge of a plateau it is no such thing.
-        dies_away = (abs(grad + change) <= DIES_AWAY * abs(grad)) & (2 * length >= size)
-        return jnp.where(dies_away & (~rough | (grad == 0)), jnp.minimum(growth, 1), growth)
+        dies_away = (abs(grad + change) <= DIES_AWAY * abs(grad)) & (exponent >= size)
+        return jnp.where(dies_away & (~rough | (grad == 0)), jnp.minimum(growth, 0), growth)
 
-    def grown(length: Array, growth: Array, size: Array, mark: Array) -> Array:
-        most = jnp.where(mark.real < 0, 1 / jnp.finfo(dtype).eps, BALANCED).astype(dtype)
-        growth = jnp.minimum(growth, jnp.where(mark.real > 0, 1, most))
+    def grown(exponent: Array, growth: Array, size: Array, mark: Array) -> Array:
+        most = jnp.where(mark < 0, jnp.int16(jnp.finfo(dtype).nmant), BALANCED)
+        growth = jnp.minimum(growth, jnp.where(mark > 0, 0, most))
         # Far too long a nudge comes back half of the way, which is exact in a quartic bowl.
-        growth = jnp.maximum(growth, jnp.sqrt(growth / BALANCED))
-        longest = jnp.where(2 * length < size, size, jnp.inf)  # a stop for the test above
-        return _exponent(jnp.minimum(length * growth, longest))
+        new = exponent + jnp.maximum(growth, (growth - BALANCED) >> 1)
+        return jnp.where(exponent < size, jnp.minimum(new, size), new)  # a stop for the test above
 
     def marked(mark: Array, growth: Array, grad: Array, change: Array) -> Array:
         answered = (abs(grad) <= slope * abs(change)) & (growth <= BALANCED)
-        new = jnp.where(answered | (mark.real > 0), 1, -1).astype(mark.dtype)
         # A slope that still matters is judged only over its full length, and in every round.
-        return jnp.where(overshot | ((new.real < 0) & (growth <= 2)), 0, new)
+        otherwise = jnp.where(growth <= 1, jnp.int8(0), -1)
+        return jnp.where(overshot, 0, jnp.where(answered | (mark > 0), 1, otherwise))
 
-    old = lengths(units)
-    growths = jax.tree.map(wanted, old, energies(units, grad, change), sizes, grad, change)
-    overshot = ~tree.all_true(jax.tree.map(lambda growth: growth >= 1 / BALANCED, growths))
+    growths = jax.tree.map(wanted, units.exponents, sizes, grad, change)
+    overshot = ~tree.all_true(jax.tree.map(lambda growth: growth >= -BALANCED, growths))
     new_marks = jax.tree.map(marked, marks, growths, grad, change)
     return Balance(
-        units=Units(jax.tree.map(grown, old, growths, sizes, marks), units.energy),
+        units=Units(jax.tree.map(grown, units.exponents, growths, sizes, marks), units.energy),
         marks=new_marks,
-        settled=tree.all_true(jax.tree.map(lambda mark: mark.real >= 0, new_marks)) & ~overshot,
+        settled=tree.all_true(jax.tree.map(lambda mark: mark >= 0, new_marks)) & ~overshot,
         overshot=overshot,
     )
 
 
 def doubled(units: Units, times: Array) -> Units:
     """Every length doubled so many `times`, which may be negative."""
-    exponents = jax.tree.map(lambda power: power + times.astype(jnp.int16), units.exponents)
-    return Units(exponents, units.energy * jnp.exp2(2 * times.astype(units.energy.dtype)))
+    times = times.astype(jnp.int16)
+    exponents = jax.tree.map(lambda exponent: exponent + times, units.exponents)
+    return Units(exponents, units.energy * _exp2(2 * times, units.energy))
 
 
 def downhill(grad: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1, -jnp.sign(leaf)), grad)
+    return jax.tree.map(lambda leaf: jnp.where(leaf.real > 0, jnp.int8(-1), 1), grad)
 
 
 def next_signs(grad: Tree, change: Tree) -> Tree:
@@ -125,7 +133,7 @@ def next_signs(grad: Tree, change: Tree) -> Tree:
     """
 
     def of_leaf(down: Array, grad: Array, change: Array) -> Array:
-        return jnp.where(abs(change) > 4 * abs(grad), jnp.sign(change), down)
+        return jnp.where(abs(change) > 4 * abs(grad), -downhill(change), down)
 
     return jax.tree.map(of_leaf, downhill(grad), grad, change)
 
@@ -135,6 +143,11 @@ def gradient_in(units: Units, grad: Tree) -> Tree:
     return tree.scale(1 / units.energy, tree.multiply(lengths(units), grad))
 
 
-def squared_size_in(units: Units, x: Tree) -> Array:
-    scaled = jax.tree.map(lambda x, length: abs(x).astype(length.dtype) / length, x, lengths(units))
-    return tree.dot(scaled, scaled)
+def size_of(x: Tree, units: Units) -> Array:
+    """What an error as large as `x` would cost."""
+
+    def of_leaf(x: Array, exponent: Array) -> Array:
+        return abs(x).astype(units.energy.dtype) * _exp2(-exponent, units.energy)
+
+    scaled = jax.tree.map(of_leaf, x, units.exponents)
+    return units.energy * tree.dot(scaled, scaled)

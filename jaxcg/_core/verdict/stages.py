@@ -1,0 +1,208 @@
+"""The stages of an examination, and what each makes of a nudge."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.code import Code, first_of
+from jaxcg._base.tree import Tree, ratio
+from jaxcg._core.bounds import Box
+from jaxcg._core.search import Evaluation
+from jaxcg._core.state import State
+from jaxcg._core.status import Finding, Status, is_running
+from jaxcg._core.verdict import flat, newton, units
+from jaxcg._core.verdict.newton import Newton
+from jaxcg._core.verdict.nudge import Nudge, uphill
+from jaxcg._core.verdict.tolerances import Tolerances
+from jaxcg._core.verdict.units import Units
+
+MOST_ROUNDS = 20  # of nudges that look for the units
+NEWTON_STEPS = 20, 200  # between these, as many as the run's own evaluations
+CYCLES = 20  # times n steps that do not suffice show a valley too narrow to measure
+
+
+class Stage(Code):
+    ORIGIN = 0  # only if x and the value both seem to be vanishing
+    FIRST = 1  # a nudge of each variable by a share of its size
+    PLATEAU = 2  # only if some variable did not answer that
+    UNITS = 3
+    NEWTON = 4
+
+
+class Subject(NamedTuple):
+    """What is examined. In `state.grad`, the variables that are held on a bound have a zero."""
+
+    state: State
+    box: Box
+    tolerances: Tolerances
+
+
+class Examination(NamedTuple):
+    """An examination so far. It is over when it has a `finding`."""
+
+    finding: Array
+    stage: Array
+    spent: Array  # evaluations in all
+    rounds: Array  # evaluations in this stage
+    units: Units
+    signs: Tree  # of the next nudge, before the last stage
+    marks: Tree  # what a stage notes of each variable
+    factor: Array  # what the next nudge is multiplied by, or the variables that are to shrink
+    rough: Array  # whether a longer nudge has met far more curvature than a shorter one
+    newton: Newton | None  # None until it is needed, if memory is short
+    size: Array  # what an error as large as x would cost
+    noise: Array  # in the value
+    plain_gain: Array  # that of a Newton step which took the Hessian to be diagonal
+    excess: Array  # what is left to gain, over what is allowed
+    last: tuple[Tree, Evaluation] | None  # the last nudge, for a run that can go on from it
+
+
+def to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination:
+    return now._replace(
+        stage=jnp.int32(stage),
+        rounds=jnp.int32(0),
+        marks=tree.zeros_like(now.marks),
+        factor=jnp.full_like(now.factor, factor),
+    )
+
+
+def after_origin(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+    at_origin = flat.falls_to_the_origin(subject.state, nudge, subject.tolerances.eps)
+    finding = first_of((at_origin, Finding.MINIMUM), otherwise=Finding.NONE)
+    return to_stage(now, Stage.FIRST)._replace(finding=finding)
+
+
+def after_first(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+    """Read the common energy and the noise from the first nudge, and mark the idle variables."""
+    state, _, tolerances = subject
+    total = units.total_energy(now.units, uphill(state.grad), nudge.change)
+    size = total / tolerances.nudge**2
+    total = jnp.maximum(tolerances.gentle(total, size), tolerances.nudge**2 * tolerances.value)
+    energy = jnp.maximum(total / float(max(tree.size(state.x), 1)), jnp.finfo(total.dtype).tiny)
+    # An error that is the slope's, and not the value's, costs its square over the curvature.
+    of_slope = jnp.maximum(nudge.error - 4 * tolerances.eps * tolerances.value, 0)
+    noise = nudge.error + of_slope * ratio(of_slope, abs(nudge.curvature))
+    measured = now._replace(units=now.units._replace(energy=energy), size=size, noise=noise)
+    idle = flat.idle_variables(state, nudge, tolerances.allowed_gain(size, noise) + total)
+    on_plateau = to_stage(measured, Stage.PLATEAU, flat.SHRINK)._replace(marks=idle)
+    new = tree.where(flat.any_marked(idle), on_plateau, to_stage(measured, Stage.UNITS))
+    return tree.where(nudge.finite, new, _retreat(now))
+
+
+def _retreat(now: Examination) -> Examination:
+    """The nudge has left the objective's domain, so try a shorter one."""
+    return now._replace(
+        finding=first_of((now.rounds + 1 >= MOST_ROUNDS, Finding.EDGE), otherwise=Finding.NONE),
+        rounds=now.rounds + 1,
+        units=units.doubled(now.units, jnp.int32(-units.RETREAT)),
+        marks=tree.zeros_like(now.marks),
+    )
+
+
+def after_plateau(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+    """Shrink the idle variables until the value moves. If it falls, this was no minimum."""
+    allowed = subject.tolerances.allowed_gain(now.size, now.noise)
+    lower = nudge.finite & (nudge.fall > allowed)
+    unmoved = (abs(nudge.fall) <= allowed) & ~flat.all_flatten(subject.state, nudge, now.marks)
+    further = now._replace(rounds=now.rounds + 1, factor=flat.SHRINK * now.factor)
+    goes_on = unmoved & (further.rounds < flat.MOST_SHRINKS)
+    new = tree.where(goes_on, further, to_stage(now, Stage.UNITS))
+    return new._replace(finding=first_of((lower, Finding.LOWER), otherwise=Finding.NONE))
+
+
+def after_units(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+    """Adjust the units. Once they stand, make the slope test."""
+    state, _, tolerances = subject
+    grad = uphill(state.grad)
+    energy = now.units.energy
+    new, marks, settled, overshot = units.balance(
+        now.units, now.marks, state.x, grad, nudge.change, tolerances.slope, now.rough
+    )
+    size = units.size_of(state.x, new)
+    steepest = tree.max_abs(units.gradient_in(new, grad))
+    level = steepest <= tolerances.slope
+    last = now.rounds + 1 >= MOST_ROUNDS
+
+    # A gradient that is noise, or that leads into a flat bowl, stops mattering over a longer
+    # nudge. One at a kink never does.
+    longest = tolerances.longest_nudge(size, now.noise) / float(max(tree.size(grad), 1))
+    room = jnp.floor(jnp.log2(longest / energy) / 2)
+    needed = jnp.ceil(jnp.log2(2 * jnp.minimum(steepest, 1) / tolerances.slope))
+    may_lengthen = tolerances.final | (tolerances.value <= tolerances.floor(size))
+    lengthens = settled & ~level & may_lengthen & (room > 0) & ~last
+    done = (settled & ~lengthens) | last
+    adjusted = now._replace(
+        finding=first_of(
+            (done & ~level, Finding.SLOPE), (done & ~settled, Finding.ROUGH), otherwise=Finding.NONE
+        ),
+        stage=first_of((done, Stage.NEWTON), otherwise=Stage.UNITS),
+        rounds=jnp.where(done, 0, now.rounds + 1),
+        units=units.doubled(new, jnp.where(lengthens, jnp.minimum(needed, room), 0)),
+        signs=units.next_signs(grad, nudge.change),
+        marks=tree.where(lengthens, tree.zeros_like(marks), marks),
+        rough=now.rough | (overshot & (now.rounds > 0)),
+        size=size,
+        plain_gain=energy * steepest**2 / 2,
+        excess=(steepest / tolerances.slope) ** 2,
+    )
+    return tree.where(nudge.finite, adjusted, _retreat(now))
+
+
+def _clear_of_bounds(subject: Subject, found: Units, v: Tree) -> Tree:
+    """Newton's step leaves out the variables that have no room for its nudges on both sides."""
+    reach = jnp.full_like(found.energy, subject.tolerances.eps ** (-1 / 6))
+    return subject.box.where_clear(v, subject.state.x, tree.scale(reach, units.lengths(found)))
+
+
+def begin_newton(subject: Subject, now: Examination) -> Examination:
+    downhill = tree.negate(units.gradient_in(now.units, uphill(subject.state.grad)))
+    return now._replace(newton=newton.begin(_clear_of_bounds(subject, now.units, downhill)))
+
+
+def after_newton(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+    assert now.newton is not None
+    image = tree.scale(1 / now.factor, units.gradient_in(now.units, nudge.change))
+    finite = jnp.isfinite(nudge.fall)
+    return now._replace(
+        finding=first_of((~finite, Finding.EDGE), otherwise=Finding.NONE),
+        rounds=now.rounds + 1,
+        newton=newton.advance(now.newton, _clear_of_bounds(subject, now.units, image)),
+    )
+
+
+def weigh(subject: Subject, now: Examination) -> Examination:
+    """The gain test and the step test, on Newton's step as far as it is known."""
+    assert now.newton is not None
+    state, _, tolerances = subject
+    energy = now.units.energy
+    n = tree.size(state.x)
+    allowed = tolerances.allowed_gain(now.size, now.noise)
+    gain = energy * now.newton.gain
+    # On a convex objective, the residual can gain no more than its slope times the distance.
+    # Among many variables it is all but orthogonal to the way there.
+    distance = jnp.sqrt((now.size + tolerances.value) / energy)
+    unseen = energy * jnp.sqrt(now.newton.rr) * distance / min(max(n**0.5 / 2, 1), 10)
+    vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
+
+    # If the steps run out on a large problem, the estimate so far has to do. It does not where
+    # it is near the limit, or where the run itself was cut off while it still gained.
+    small = CYCLES * n <= NEWTON_STEPS[1]
+    used = state.gradient_evaluations + state.value_evaluations
+    out_of_steps = now.rounds >= (CYCLES * n if small else jnp.clip(used, *NEWTON_STEPS))
+    cut_off = ~is_running(state.status) & (state.status != Status.NO_PROGRESS.value)
+    doubtful = small | now.rough | cut_off | (10 * gain > allowed)
+    finding = first_of(
+        (now.finding != Finding.NONE.value, now.finding),
+        (~(gain <= allowed), Finding.GAIN),
+        (now.newton.uu > tolerances.allowed_step(now.size, now.noise) / energy, Finding.STEP),
+        (vanished | (unseen <= allowed), Finding.MINIMUM),
+        (out_of_steps & doubtful, Finding.STEP),
+        (out_of_steps, Finding.MINIMUM),
+        otherwise=Finding.NONE,
+    )
+    # The curvature of a gentle direction shows best over the cube root of the rounding unit.
+    wanted = tolerances.gentle(tolerances.eps ** (2 / 3) * now.size, now.size)
+    factor = jnp.sqrt(jnp.maximum(wanted / energy, float(n)) / now.newton.pp)
+    return now._replace(finding=finding, factor=factor, excess=jnp.fmax(now.excess, gain / allowed))
