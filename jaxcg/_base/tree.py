@@ -4,6 +4,9 @@ A gradient is kept as JAX gives it, which for a complex leaf is the conjugate of
 direction. So `slope` does not conjugate, and `conj` turns a gradient into a direction.
 """
 
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -13,6 +16,38 @@ from jax import Array, lax
 
 Tree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
+
+
+_last_reduction: contextvars.ContextVar[list[Array] | None] = contextvars.ContextVar(
+    "last", default=None
+)
+
+
+def after(event: Array, tree: Tree) -> Tree:
+    """`tree`, which XLA cannot begin to work out until it knows `event`."""
+    always = ~(jnp.square(event.astype(jnp.float32)) < -1)
+    return jax.tree.map(lambda leaf: jnp.where(always, leaf, jnp.zeros_like(leaf)), tree)
+
+
+@contextlib.contextmanager
+def reducing_in_turn(first: Array) -> Iterator[None]:
+    """Make each reduction that is traced here wait for the one before.
+
+    On a CPU, XLA stores what it is about to reduce, and starts all the reductions that it can at
+    once. In turn, they share one vector of memory.
+    """
+    token = _last_reduction.set([first])
+    try:
+        yield
+    finally:
+        _last_reduction.reset(token)
+
+
+def _reduce(reduction: Callable[[Array], Array], leaf: Array) -> Array:
+    if (last := _last_reduction.get()) is None:
+        return reduction(leaf)
+    last[0] = reduction(after(last[0], leaf))
+    return last[0]
 
 
 def scalar_dtype(tree: Tree) -> np.dtype:
@@ -63,7 +98,7 @@ def slope(grad: Tree, vector: Tree, unit: Array | None = None) -> Array:
     def of_leaf(a: Array, b: Array) -> Array:
         # Scaling the gradient lets XLA fuse the product; the vector's it would hoist and store.
         a = widen(a, dtype) if unit is None else _times(unit, a)
-        return jnp.sum((a * widen(b, dtype)).real)
+        return _reduce(jnp.sum, (a * widen(b, dtype)).real)
 
     return _total(jax.tree.leaves(jax.tree.map(of_leaf, grad, vector)), jnp.sum)
 
@@ -80,12 +115,13 @@ def sum_abs(tree: Tree) -> Array:
 def max_abs(tree: Tree) -> Array:
     """The largest magnitude. Never a test for NaN, which some of XLA's CPU kernels drop."""
     dtype = scalar_dtype(tree)
-    parts = [jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    largest = lambda leaf: jnp.max(leaf, initial=0)
+    parts = [_reduce(largest, abs(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return _total(parts, jnp.max)
 
 
 def all_true(tree: Tree) -> Array:
-    return _total([jnp.all(leaf) for leaf in jax.tree.leaves(tree)], jnp.all)
+    return _total([_reduce(jnp.all, leaf) for leaf in jax.tree.leaves(tree)], jnp.all)
 
 
 def all_finite(tree: Tree) -> Array:

@@ -11,11 +11,18 @@ from jaxcg._base.flow import Flow, in_any_problem
 from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.direction import initial_direction
 from jaxcg._core.iteration import initial_state, iterate, unevaluated_state
 from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import apply_limits, meets_tolerance
-from jaxcg._core.verdict.review import Watch, first_watch, is_due, review, with_new_direction
+from jaxcg._core.verdict.review import (
+    Watch,
+    first_watch,
+    is_due,
+    needs_the_directions_memory,
+    review,
+)
 from jaxcg._solve.history import History, add_row, first_row
 from jaxcg._solve.options import Options
 from jaxcg._solve.progress import Bar
@@ -37,11 +44,23 @@ def _asks_to_stop(callback: Callable[[State], Any] | None, state: State) -> Arra
     return False if answer is None else jnp.asarray(answer, bool)
 
 
+def _without_direction(now: Run) -> Run:
+    return now._replace(state=now.state._replace(direction=None))
+
+
+def _restarted(algorithm: Algorithm, state: State, flow: Flow) -> State:
+    value = state.value.astype(state.course.gg.dtype)
+    new = initial_direction(algorithm, state.pairs, state.x, value, state.grad, flow)
+    scalars = new.scalars._replace(guess=state.course.guess, last_change=state.course.last_change)
+    return state._replace(direction=new.vector, course=scalars)
+
+
 def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, flow: Flow) -> Run:
     """Iterate from `x` until the run ends."""
     stopping = options.stopping
     by_verdict = stopping.gtol is None
     starts_blank = by_verdict and algorithm.rescales
+    frugal = needs_the_directions_memory(algorithm, x)
     bar = Bar("it") if options.progress else None
 
     def limited(state: State, stopped: Array | bool) -> State:
@@ -68,7 +87,6 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     def reviewed(now: Run) -> Run:
         budget = stopping.max_evaluations
         state, watch = review(algorithm, objective, now.state, now.due, now.watch, budget)
-        state = with_new_direction(algorithm, state) if flow.open_ended else state
         state = flow.call(limited, state, False)
         history = now.history
         if options.rows is not None and starts_blank:
@@ -81,6 +99,12 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     def unfinished(now: Run) -> Array:
         return in_any_problem(is_running(now.state.status) | now.due)
 
+    def until_reviewed(now: Run) -> Run:
+        if not frugal:
+            return reviewed(flow.iterations(iterates, iteration, now))
+        now = now._replace(state=_restarted(algorithm, now.state, flow))
+        return reviewed(_without_direction(flow.iterations(iterates, iteration, now)))
+
     if starts_blank:
         state = unevaluated_state(algorithm, objective, x)
     else:
@@ -91,7 +115,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         now = flow.iterations(unfinished, iteration, now)
     elif flow.open_ended:
         now = flow.iterations(
-            unfinished, lambda now: reviewed(flow.iterations(iterates, iteration, now)), now
+            unfinished, until_reviewed, _without_direction(now) if frugal else now
         )
     else:
         now = flow.iterations(unfinished, lambda now: reviewed(iteration(now)), now)

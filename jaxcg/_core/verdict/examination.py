@@ -1,5 +1,6 @@
 """Examines one point: makes the nudges, and hands each to the stage that asked for it."""
 
+import contextlib
 import functools
 from collections.abc import Collection
 
@@ -59,11 +60,14 @@ def _next_point(subject: Subject, now: Examination, among: Collection[Stage]) ->
     dtype = now.factor.dtype
     x = tree.widened(state.x, dtype)
     lengths = tree.scale(now.factor, units.lengths(now.units))
-    signs = jax.tree.map(lambda sign, like: sign.astype(like.dtype), now.signs, x)
-    point = tree.add(x, box.inwards(tree.multiply(lengths, signs), state.x))
+    offset = None
+    if now.signs is not None:
+        signs = jax.tree.map(lambda sign, like: sign.astype(like.dtype), now.signs, x)
+        offset = box.inwards(tree.multiply(lengths, signs), state.x)
     if now.newton is not None:
-        along = tree.add(x, tree.multiply(lengths, now.newton.direction))
-        point = along if len(among) == 1 else tree.where(_is_at(now, Stage.NEWTON), along, point)
+        along = tree.multiply(lengths, now.newton.direction)
+        offset = along if offset is None else tree.where(_is_at(now, Stage.NEWTON), along, offset)
+    point = tree.add(x, offset)
     if Stage.PLATEAU in among:
         shrunk = jax.tree.map(
             lambda m, a, b: jnp.where(m != 0, a, b), now.marks, tree.scale(now.factor, x), x
@@ -91,8 +95,9 @@ def _advance(
 
 def _anew(state: State, count: Array) -> State:
     """`state`, tied to a count, so that XLA cannot work out `|x|` before a loop and store it."""
-    one = jnp.sign(abs(count) + 1).astype(tree.scalar_dtype(state.x))
-    return state._replace(x=tree.scale(one, state.x), grad=tree.scale(one, state.grad))
+    if tree.size(state.x) <= LARGE:
+        return state
+    return state._replace(x=tree.after(count, state.x), grad=tree.after(count, state.grad))
 
 
 def examine(
@@ -100,6 +105,7 @@ def examine(
 ) -> Examination:
     """Examine `state.x` with at most `budget` evaluations. If they run out there is no finding."""
     box = algorithm.box
+    large = tree.size(state.x) > LARGE
 
     def subject_of(state: State) -> Subject:
         free = box.without_held(state.grad, state.x, state.grad)
@@ -112,7 +118,12 @@ def examine(
         now: Examination, x: Tree, there: Evaluation, among: Collection[Stage]
     ) -> Examination:
         here = _anew(state, now.spent)
-        new = _advance(subject_of(here), now, compare(here, x, there), among)
+        with (
+            tree.reducing_in_turn(there.value)
+            if large and now.newton is None
+            else contextlib.nullcontext()
+        ):
+            new = _advance(subject_of(here), now, compare(here, x, there), among)
         return new._replace(spent=now.spent + 1)
 
     def turn(among: Collection[Stage], now: Examination) -> Examination:
@@ -133,10 +144,11 @@ def examine(
     now = kernel(_begin, subject)
     if algorithm.rescales:
         now = now._replace(last=(state.x, Evaluation(state.value, state.grad, state.aux)))
-    if tree.size(state.x) <= LARGE:  # in one loop, so that the objective is in the program once
+    if not large:  # in one loop, so that the objective is in the program once
         return through(tuple(Stage), kernel(stages.begin_newton, subject, now))
     now = through((Stage.ORIGIN, Stage.FIRST, Stage.PLATEAU), now)
     now = through((Stage.UNITS,), now)
+    now = now._replace(signs=None, marks=None)
     weighed = stages.weigh(subject, stages.begin_newton(subject_of(_anew(state, now.spent)), now))
     finding = jnp.where(_is_at(now, Stage.NEWTON), weighed.finding, now.finding)
     return through((Stage.NEWTON,), weighed._replace(finding=finding))

@@ -10,8 +10,8 @@ from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
+from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import initial_direction
 from jaxcg._core.iteration import state_at
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, is_blank
@@ -164,14 +164,9 @@ def review(
     return state, watch
 
 
-def with_new_direction(algorithm: Algorithm, state: State) -> State:
-    """A large run in plain CG restarts after a review, which so gains the direction's memory."""
-    if algorithm.rescales or tree.size(state.x) <= LARGE:
-        return state
-    value = state.value.astype(state.course.gg.dtype)
-    new = initial_direction(algorithm, state.pairs, state.x, value, state.grad, Flow())
-    scalars = new.scalars._replace(guess=state.course.guess, last_change=state.course.last_change)
-    return state._replace(direction=new.vector, course=scalars)
+def needs_the_directions_memory(algorithm: Algorithm, x: Tree) -> bool:
+    """Whether to drop the direction during a review, and to restart if the run goes on."""
+    return not algorithm.rescales and tree.size(x) > LARGE
 
 
 def review_if_stalled(

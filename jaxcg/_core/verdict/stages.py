@@ -157,18 +157,20 @@ def _clear_of_bounds(subject: Subject, found: Units, v: Tree) -> Tree:
 
 
 def begin_newton(subject: Subject, now: Examination) -> Examination:
-    downhill = tree.negate(units.gradient_in(now.units, uphill(subject.state.grad)))
-    return now._replace(newton=newton.begin(_clear_of_bounds(subject, now.units, downhill)))
+    downhill = units.gradient_in(now.units, tree.negate(uphill(subject.state.grad)))
+    residual = _clear_of_bounds(subject, now.units, downhill)
+    return now._replace(newton=newton.begin(residual))
 
 
 def after_newton(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
     assert now.newton is not None
     image = tree.scale(1 / now.factor, units.gradient_in(now.units, nudge.change))
-    finite = jnp.isfinite(nudge.fall)
+    image = _clear_of_bounds(subject, now.units, image)
+    finite = jnp.isfinite(tree.dot(now.newton.direction, image))
     return now._replace(
         finding=first_of((~finite, Finding.EDGE), otherwise=Finding.NONE),
         rounds=now.rounds + 1,
-        newton=newton.advance(now.newton, _clear_of_bounds(subject, now.units, image)),
+        newton=newton.advance(now.newton, image),
     )
 
 
