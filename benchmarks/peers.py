@@ -146,6 +146,7 @@ JAX = {
     "optax_lbfgs": optax_lbfgs,
     "jaxopt_cg": functools.partial(jaxopt_solver, kind=jaxopt.NonlinearCG),
     "optimistix_cg": functools.partial(optimistix_solver, kind=optimistix.NonlinearCG),
+    "optimistix_lbfgs": functools.partial(optimistix_solver, kind=optimistix.LBFGS),
 }
 QUASI_NEWTON = {
     "jaxopt_lbfgs": functools.partial(jaxopt_solver, kind=jaxopt.LBFGS),

@@ -71,7 +71,7 @@ def measure(fun, x0, others):
     ends = {}
     times = race({n: lambda n=n: ends.setdefault(n, runs[n]()).x for n in runs}, 1)
     times |= race({name: run for name, run in runs.items() if times[name] < SLOW}, 7)
-    chosen = str(ends["jaxcg"]).split("preconditioner")[-1].strip()
+    chosen = str(ends["jaxcg"]).split("preconditioner")[-1].splitlines()[0].strip()
     ends["jaxcg"] = problems.run_of(ends["jaxcg"])
     both = jax.jit(jax.value_and_grad(fun))
     found = {}

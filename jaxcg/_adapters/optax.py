@@ -256,7 +256,7 @@ def _update(
     found = search(algorithm, objective, state, UNLIMITED, Flow())
     moved = found.outcome.moved
     state, step, taken = take_step(algorithm, state, found, Flow())
-    state = stopping.after_search(state, found.outcome)
+    state = stopping.after_search(algorithm, state, found.outcome)
     searched = state._replace(status=_stalled_if(~moved, state.status))
     state = review_if_stalled(algorithm, objective, searched, live=jnp.array(True))
 

@@ -63,6 +63,7 @@ def chunked_under_vmap(function: Callable[..., Out], *args: Any) -> Out:
         return lax.stop_gradient(function(*args))
     closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
     jaxpr = closed.jaxpr
+    own_outputs = sum(aval.size for aval in closed.out_avals)
 
     def body(*constants: Any) -> list[Any]:
         return kernel(jax.core.eval_jaxpr, jaxpr, constants)
@@ -86,7 +87,7 @@ def chunked_under_vmap(function: Callable[..., Out], *args: Any) -> Out:
         elif fits(jaxpr):  # one kernel gains nothing from company, and would have to wait for it
             outputs = lax.map(lambda row: on(solve, row), rows)
         else:
-            own = sum(leaf.size // count for leaf in rows) + sum(a.size for a in closed.out_avals)
+            own = sum(leaf.size // count for leaf in rows) + own_outputs
             outputs = map_chunks(together, rows, chunk_size(own))
         return outputs, [True] * len(outputs)
 

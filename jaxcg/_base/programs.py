@@ -20,7 +20,7 @@ from jax import lax
 
 from jaxcg._base.kernel import kernel
 from jaxcg._base.part import Opaque
-from jaxcg._base.snapshot import Snapshot, watch
+from jaxcg._base.snapshot import VALUES, Snapshot, watch
 
 Out = TypeVar("Out")
 
@@ -78,7 +78,9 @@ class _Call:
         for leaf in self.of_kind(_Slot.FIXED):
             content = leaf.content if is_opaque(leaf) else leaf
             owner = content.__self__ if isinstance(content, types.MethodType) else content
-            if callable(content) and not dataclasses.is_dataclass(owner):
+            if callable(content) and not (
+                dataclasses.is_dataclass(owner) or isinstance(owner, VALUES)
+            ):
                 snapshot.add_name(owner)
             snapshot.add(content)
         for argument in self.arguments:  # an objective may be a pytree, whose code is no leaf

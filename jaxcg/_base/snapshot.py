@@ -24,7 +24,19 @@ from typing import Any
 import jax
 import numpy as np
 
-_VALUES = (type(None), bool, int, str, bytes, range, enum.Enum, np.dtype)
+VALUES = (
+    type(None),
+    bool,
+    int,
+    str,
+    bytes,
+    range,
+    enum.Enum,
+    np.dtype,
+    jax.sharding.Mesh,
+    jax.sharding.Sharding,
+    jax.sharding.PartitionSpec,
+)
 _NUMBERS = (float, complex, np.generic)
 _ALWAYS_CHANGING = (Iterator, np.random.Generator, np.random.RandomState, random.Random)
 _LIBRARIES = (
@@ -80,7 +92,7 @@ class Snapshot:
 
     def add(self, thing: Any, names: tuple[str, ...] = ()) -> None:
         """`names` are the attributes that may be read from `thing`, should it be a module."""
-        if isinstance(thing, _VALUES):
+        if isinstance(thing, VALUES):
             self.tokens += type(thing), thing
         elif isinstance(thing, _NUMBERS):
             self.tokens += type(thing), repr(thing)  # NaN is not equal to itself

@@ -130,13 +130,16 @@ def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: P
     scalars = old.scalars
     change = tree.subtract(here.grad, old.grad)
     gd = tree.slope(old.grad, old.vector, scalars.unit) if algorithm.box.bounded else scalars.gd
+    # One failure may only have shown the noise in the value, which the next search allows for.
+    stuck = step.failed & (step.step == 0)
+    failed_before = scalars.reason == Reason.FAILED_SEARCH.value
     secant = Secant(
         step=step.step,
         direction=old.vector,
         change=algorithm.box.where_moved(change, old.vector, here.x),
         expected=gd * ratio(gd, scalars.gg) / scalars.unit,
         iterations=here.iterations,
-        misled=(step.failed & (step.step == 0)) | (scalars.reason == Reason.INDEFINITE.value),
+        misled=(stuck & failed_before) | (scalars.reason == Reason.INDEFINITE.value),
         bend=step.bend,
     )
     return algorithm.metric.learn(memory, secant)

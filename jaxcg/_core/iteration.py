@@ -52,7 +52,7 @@ def iterate(
     state = state._replace(direction=new.vector, course=new.scalars, pairs=memory)
 
     # 5. Stop, if the gradient is zero or the run can go no further.
-    state = flow.call(stopping.after_search, state, found.outcome)
+    state = flow.call(stopping.after_search, algorithm, state, found.outcome)
 
     accepted = found.outcome.accepted
     return state, Report(step=step.step, accepted=accepted, cross=products.cross, gd=products.gd)

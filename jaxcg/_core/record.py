@@ -14,6 +14,7 @@ NOISE_MARGIN = 8.0  # over the noise that was seen
 NOISE_ERRORS = 100.0  # the rounding errors that make up that noise
 
 PATIENCE = 10  # iterations with no new low, in the value or in the gradient
+LEARNED_PATIENCE = 30  # quasi-Newton steps still find lows among the last digits of x
 PATIENCE_SHARE = 4  # and one more for every so many iterations run: hard problems wander more
 MAX_FAILURES = 8  # failed searches in a row that still found a lower point
 
@@ -64,7 +65,12 @@ def update(
     )
 
 
-def stalled(record: Record, moved: Array, iterations: Array) -> Array:
-    """A failed search is followed by one along -g, and that one has to find something."""
-    stuck = record.failures >= jnp.where(moved, MAX_FAILURES, 2)
-    return stuck | (record.idle >= PATIENCE + iterations // PATIENCE_SHARE)
+def stalled(record: Record, moved: Array, iterations: Array, learns: bool) -> Array:
+    """A failed search is followed by one along -g, and that one has to find something.
+
+    A learned metric is given a second try before it is dropped.
+    """
+    stuck = record.failures >= jnp.where(moved, MAX_FAILURES, 3 if learns else 2)
+    return stuck | (
+        record.idle >= (LEARNED_PATIENCE if learns else PATIENCE) + iterations // PATIENCE_SHARE
+    )

@@ -10,6 +10,7 @@ from jaxcg._base.code import first_of
 from jaxcg._base.part import Conditions, all_hold
 from jaxcg._base.tree import Scalar
 from jaxcg._core import record
+from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.driver import Outcome
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
@@ -43,7 +44,7 @@ def initial_status(valid: Array, finite: Array, stationary: Array) -> Array:
     )
 
 
-def after_search(state: State, outcome: Outcome) -> State:
+def after_search(algorithm: Algorithm, state: State, outcome: Outcome) -> State:
     """Bring the record and the status up to date with a step that has just been taken."""
     eps = record.epsilon(state.x, state.value)
     norm = lax.stop_gradient(state.course.grad_norm)
@@ -55,7 +56,10 @@ def after_search(state: State, outcome: Outcome) -> State:
         (outcome.unbounded, Status.UNBOUNDED),
         (norm == 0, Status.CONVERGED),
         (outcome.exhausted, Status.MAX_EVALUATIONS),
-        (record.stalled(progress, outcome.moved, state.iterations), Status.NO_PROGRESS),
+        (
+            record.stalled(progress, outcome.moved, state.iterations, algorithm.metric.learns),
+            Status.NO_PROGRESS,
+        ),
         otherwise=Status.RUNNING,
     )
     return state._replace(status=status, record=progress)

@@ -89,9 +89,9 @@ class Result:
             f"{_span(self.value_evaluations)} without",
         }
         if self._metric.text:
-            lines["preconditioner"] = self._metric.text
+            lines["iterations"] += f", with preconditioner {self._metric.text}"
         title = f"Result of {status.size} problems" if status.ndim else "Result"
-        rows = [*self.message.splitlines(), *(f"{key:<16}{text}" for key, text in lines.items())]
+        rows = [*self.message.splitlines(), *(f"{key:<12}{text}" for key, text in lines.items())]
         return "\n  ".join([f"{title}: {names}", *rows])
 
 

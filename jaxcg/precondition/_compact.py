@@ -9,11 +9,13 @@ from jax import Array, lax
 from jaxcg._base import tree
 from jaxcg._base.metric import Secant
 from jaxcg._base.part import Part, static
+from jaxcg._base.products import PARABOLA
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import Pair, earns_trust, normalised
 
 EXACT = lax.Precision.HIGHEST  # an accelerator would otherwise round the factors of a product
 STIFFNESS_RANGE = 0.5, 10.0  # beyond this, one step says little about the other directions
+QUADRATIC_STEPS = 100  # in which the diagonal is learned on a quadratic
 PULL = 0.1  # the power of `y·Dy` by which each step draws D back to the usual scale
 
 
@@ -115,11 +117,14 @@ class Compact(Part):
         column = jnp.where(slot, 1, -jnp.dot(inverse, _products(steps, pair.y), precision=EXACT))
         kept = pair.usable & ~secant.misled
         stored = jnp.where(secant.misled, 0, memory.stored + kept.astype(jnp.int32))
+        diagonal = _next_diagonal(memory.diagonal, pair, first=memory.stored == 0)
+        # On a quadratic the steps stay conjugate only under a diagonal that stands still.
+        settled = ~memory.trusted & (secant.bend <= PARABOLA) & (stored > QUADRATIC_STEPS)
         return Ring(
             steps=steps,
             changes=jax.tree.map(store, memory.changes, pair.y),
             inverse=jnp.where(slot[None] & kept, column[:, None], inverse),
-            diagonal=_next_diagonal(memory.diagonal, pair, first=memory.stored == 0),
+            diagonal=tree.where(settled, memory.diagonal, diagonal),
             stored=stored,
             trusted=earns_trust(secant, stored, memory.trusted),
         )

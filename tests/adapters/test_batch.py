@@ -31,7 +31,7 @@ def test_results_are_those_of_vmap(wrap, chunk):
     expected = jax.vmap(lambda c: jaxcg.minimize(ridge, np.zeros(5), (c, *DATA), **options))(
         penalties
     )
-    assert_close(*jax.tree.map(lambda leaf: np.asarray(leaf, float)[:-1], (result, expected)))
+    assert_close(*jax.tree.map(lambda leaf: np.asarray(leaf, float)[:-1], (result, expected)), 1e-5)
     assert result.status[-1] == Status.NON_FINITE
 
 

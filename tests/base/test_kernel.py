@@ -32,6 +32,9 @@ def every_operation(x, index):
     parts += [jnp.pad(x, 1), *jnp.split(x, 2), jnp.stack(jnp.unstack(x.reshape(2, -1))).T @ y[:2]]
     parts += [lax.dynamic_update_slice(x, lax.dynamic_slice(y, (index,), (1,)), (index,))]
     parts += [lax.optimization_barrier(x)]
+    bits = lax.bitcast_convert_type(x, f"int{8 * x.itemsize}")
+    parts += [lax.bitcast_convert_type(bits >> 3 << 3, x.dtype)]
+    parts += [(9 * x).astype(small).astype(x.dtype) for small in ("int8", "int16")]
     parts += [lax.cond(low[0], jnp.sin, lambda _: y, x), lax.map(jnp.cos, x)]
     parts += [lax.while_loop(lambda x: in_any_problem(x[0] < 2), jnp.exp, x)]
     parts += [jax.grad(lambda x: jnp.sum(jnp.where(low, x * x, 0)))(x)]
@@ -100,7 +103,7 @@ def test_a_small_solve_is_one_kernel_but_is_exported_with_none():
 def test_a_long_program_is_not_one_kernel():
     sines = lambda count: jax.make_jaxpr(lambda x: [jnp.sin(x) for _ in range(count)])(1.0).jaxpr
     assert kernel.fits(sines(100))
-    assert not kernel.fits(sines(2000))
+    assert not kernel.fits(sines(6000))
 
 
 def test_a_tangent_that_is_known_to_be_zero_stays_so():

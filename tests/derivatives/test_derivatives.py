@@ -83,7 +83,7 @@ def test_an_ill_conditioned_hessian_is_right_or_nan_at_any_size_of_cotangent():
 
 def test_a_run_that_did_not_converge_gives_nan_for_that_problem_alone():
     def batch(penalties, **options):
-        return jax.vmap(lambda c, n: fit(c, max_iterations=n, **options)[0])(
+        return jax.vmap(lambda c, n: fit(c, max_iterations=n, method=Method(), **options)[0])(
             penalties, jnp.array([50, 1])
         )
 

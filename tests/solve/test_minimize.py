@@ -62,7 +62,7 @@ def test_iterates_equal_a_plain_numpy_cg():
 
 def test_a_loop_of_steps_is_minimize():
     states = states_of(Method(), rosenbrock, START, 500)
-    result = jaxcg.minimize(rosenbrock, START, max_iterations=10)
+    result = jaxcg.minimize(rosenbrock, START, method=Method(), max_iterations=10)
     assert_close(
         (states[10].x, states[10].gradient_evaluations),
         (result.x, result.gradient_evaluations),
@@ -244,9 +244,11 @@ def test_each_leaf_keeps_its_dtype():
 def test_complex_least_squares():
     rng = np.random.default_rng(0)
     matrix, b = rng.normal(size=(6, 3, 2)) @ [1, 1j], rng.normal(size=(6, 2)) @ [1, 1j]
-    result = jaxcg.minimize(lambda z: jnp.sum(abs(matrix @ z - b) ** 2), jnp.zeros(3, complex))
+    fun = lambda z: jnp.sum(abs(matrix @ z - b) ** 2)
+    result = jaxcg.minimize(fun, jnp.zeros(3, complex))
     assert_close(result.x, np.linalg.lstsq(matrix, b)[0])
-    assert result.iterations <= 4
+    plain = jaxcg.minimize(fun, jnp.zeros(3, complex), method=Method())
+    assert plain.iterations <= 4
     assert_close(jaxcg.minimize(lambda z: abs(z - (1 + 2j)) ** 2, 0j).x, 1 + 2j)
 
 

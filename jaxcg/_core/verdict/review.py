@@ -43,7 +43,10 @@ def first_watch(state: State) -> Watch:
 def _expected_gain(algorithm: Algorithm, state: State) -> Array:
     """What the run itself expects of its next step. It may be blind, so this decides nothing."""
     step = jnp.where(algorithm.metric.is_trusted(state.pairs), 1, state.course.guess)
-    return abs(state.course.gd) * step / state.course.unit
+    by_slope = abs(state.course.gd) * step / state.course.unit
+    return jnp.where(
+        state.value > 0, jnp.minimum(by_slope, state.value.astype(by_slope.dtype)), by_slope
+    )
 
 
 def _has_stalled(state: State) -> Array:
