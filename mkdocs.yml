@@ -4,6 +4,8 @@ theme: readthedocs
 nav:
   - Start: index.md
   - Using minimize: api.md
+  - Recipes: recipes.md
+  - Bounds: bounds.md
   - Choosing a method: methods.md
   - Statuses: status.md
   - Derivatives: derivatives.md

@@ -10,7 +10,7 @@ from benchmarks.problems import rosenbrock
 jax.config.update("jax_enable_x64", True)
 
 if __name__ == "__main__":
-    methods = {"default": jaxcg.Method(), "conjugate descent": jaxcg.methods.conjugate_descent()}
+    methods = {"plain CG": jaxcg.Method(), "conjugate descent": jaxcg.methods.conjugate_descent()}
     runs = {
         name: jaxcg.minimize(rosenbrock, [-1.2, 1], method=method, history=True)
         for name, method in methods.items()

@@ -23,6 +23,7 @@ jax.config.update("jax_enable_x64", True)
 
 RIVALS = {"optax_lbfgs": peers.optax_lbfgs} | peers.QUASI_NEWTON
 SHARES = 8
+PLAIN = jaxcg.Method()
 
 
 def bowl(x, weights):
@@ -58,7 +59,7 @@ def million(n=10**6):
     }
     for label, (x0, weights) in cases.items():
         programs = {
-            "jaxcg": compiled(functools.partial(ours, bowl), x0, weights),
+            "jaxcg": compiled(functools.partial(ours, bowl, method=PLAIN), x0, weights),
             "optax": compiled(functools.partial(theirs, peers.optax_lbfgs, bowl), x0, weights),
         }
         counted = peers.Counted(functools.partial(bowl, weights=weights))

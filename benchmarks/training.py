@@ -18,7 +18,7 @@ from benchmarks.timing import compiled, race
 
 MAX_STEPS = 10_000
 SEEDS = range(3)
-ONE_PAIR = jaxcg.Method(preconditioner=jaxcg.precondition.LimitedMemory(1))
+AUTOMATIC = functools.partial(jaxcg.conjugate_gradient, jaxcg.methods.automatic())
 ADAMS = [(rate, decay) for rate in (3e-3, 1e-2, 3e-2, 1e-1) for decay in (1.0, 0.3)]
 
 
@@ -64,7 +64,7 @@ def train(make, loss, target, params, numbers, limit):
         )
         return optax.apply_updates(params, updates), state, value, count + 1
 
-    start = params, optimizer.init(params), jnp.float32(jnp.inf), 0
+    start = params, optimizer.init(params), jnp.array(jnp.inf, float), 0
     return jax.lax.while_loop(lambda c: ~(c[2] <= target) & (c[3] < limit), step, start)[1:]
 
 
@@ -75,8 +75,8 @@ def main():
         params, rest = eqx.partition(model, eqx.is_inexact_array)
         loss = lambda p, of_model=of_model, rest=rest: of_model(eqx.combine(p, rest))
         choices = {
-            "jaxcg": (jaxcg.conjugate_gradient, [()]),
-            "jaxcg, memory 1": (functools.partial(jaxcg.conjugate_gradient, ONE_PAIR), [()]),
+            "jaxcg": (AUTOMATIC, [()]),
+            "jaxcg, plain": (jaxcg.conjugate_gradient, [()]),
             "L-BFGS": (optax.lbfgs, [()]),
             "Adam": (adam, ADAMS),
         }
@@ -127,5 +127,30 @@ def main():
     )
 
 
+def in_double():
+    """The loss of the physics network after the time of 2,000 steps of L-BFGS."""
+    lines = []
+    model, of_model, _ = physics(jax.random.key(0))
+    params, rest = eqx.partition(model, eqx.is_inexact_array)
+    loss = lambda p: of_model(eqx.combine(p, rest))
+    ours, theirs = (
+        compiled(functools.partial(train, make, loss, 0.0), params, (), 0)
+        for make in (AUTOMATIC, optax.lbfgs)
+    )
+    for seed in SEEDS:
+        params = eqx.filter(physics(jax.random.key(seed))[0], eqx.is_inexact_array)
+        runs = {
+            "ours": functools.partial(ours, params, (), 500),
+            "theirs": functools.partial(theirs, params, (), 2000),
+        }
+        times = race(runs)
+        steps = int(500 * times["theirs"] / times["ours"])
+        losses = ours(params, (), steps)[1], runs["theirs"]()[1]
+        lines.append([seed, f"{times['theirs']:.2f} s", steps, *(f"{one:.0e}" for one in losses)])
+    print(table.markdown(["start", "time", "jaxcg's steps", "its loss", "L-BFGS's loss"], lines))
+
+
 if __name__ == "__main__":
     main()
+    with jax.enable_x64(True):
+        in_double()

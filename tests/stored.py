@@ -66,6 +66,15 @@ RUNS = {  # each gives a first state and the function that advances it
 }
 
 
+def diagonal():
+    return Method(preconditioner=precondition.LimitedMemory(2, diagonal=True))
+
+
+if hasattr(precondition, "Dense"):  # from release 0.2 on
+    RUNS["dense"] = lambda: by_optimizer(jaxcg.conjugate_gradient(jaxcg.methods.automatic()))
+    RUNS["diagonal"] = lambda: by_method(diagonal())
+
+
 def result():
     return jaxcg.minimize(loss, start(), method=Method(), history=True, max_iterations=SAVED_AFTER)
 

@@ -29,7 +29,9 @@ def assert_sharded_alike(array, like):
     assert array.sharding.is_equivalent_to(like.sharding, like.ndim)
 
 
-@pytest.mark.parametrize("method", [Method(), Method(preconditioner=precondition.LimitedMemory(2))])
+@pytest.mark.parametrize(
+    "method", [jaxcg.methods.automatic(), Method(preconditioner=precondition.LimitedMemory(2))]
+)
 def test_sharded_parameters_stay_sharded_with_no_gather(place, method):
     x0, weights = (
         {"w": place(np.zeros((8, 6)), "d"), "b": place(np.zeros(()))},
@@ -46,6 +48,15 @@ def test_sharded_parameters_stay_sharded_with_no_gather(place, method):
     assert_sharded_alike(result.grad["w"], x0["w"])
     assert "all-reduce" in solve.as_text()
     assert "all-gather" not in solve.as_text()
+
+
+def test_bounds_and_a_matrix_on_sharded_parameters(place):
+    x0 = {"w": place(np.zeros(8), "d"), "b": place(np.zeros(()))}
+    upper = {"w": place(np.linspace(0.3, 1.7, 8), "d"), "b": None}
+    method = Method(preconditioner=precondition.Dense())
+    result = jaxcg.minimize(separable, x0, (2.0,), method=method, upper=upper)
+    assert result.success
+    assert_close(result.x, {"w": np.minimum(np.linspace(0.3, 1.7, 8), 1), "b": 2.0})
 
 
 def test_the_optimizers_state_stays_sharded(place):
