@@ -2,8 +2,9 @@
 
 from jaxcg import _pickles, beta, linesearch, methods, plot, precondition, restart
 from jaxcg._adapters.batch import minimize_batch
-from jaxcg._adapters.optax import conjugate_gradient, scale_by_conjugate_gradient
-from jaxcg._adapters.scipy import scipy_method
+from jaxcg._adapters.optax.direction import scale_by_conjugate_gradient
+from jaxcg._adapters.optax.optimizer import conjugate_gradient
+from jaxcg._adapters.scipy.method import scipy_method
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
 from jaxcg._derivatives.implicit import Implicit

@@ -5,7 +5,11 @@ import types
 from typing import Any
 
 from jaxcg import precondition
-from jaxcg._adapters import batch, optax, scipy
+from jaxcg._adapters import batch
+from jaxcg._adapters.optax import state as optax_state
+from jaxcg._adapters.optax.direction import scale_by_conjugate_gradient
+from jaxcg._adapters.optax.optimizer import conjugate_gradient
+from jaxcg._adapters.scipy.method import scipy_method
 from jaxcg._base import part, products
 from jaxcg._core import state, status
 from jaxcg._derivatives import implicit, unrolled
@@ -20,16 +24,16 @@ _OLD_MODULES: dict[str, dict[str, Any]] = {
     "_method": {"Method": method.Method},
     "_minimize": {"minimize": minimize.minimize},
     "_optax": {
-        "Bearing": optax.LastDirection,
-        "ConjugateGradientState": optax.ConjugateGradientState,
-        "ScaleByConjugateGradientState": optax.ScaleByConjugateGradientState,
-        "conjugate_gradient": optax.conjugate_gradient,
-        "scale_by_conjugate_gradient": optax.scale_by_conjugate_gradient,
+        "Bearing": optax_state.LastDirection,
+        "ConjugateGradientState": optax_state.ConjugateGradientState,
+        "ScaleByConjugateGradientState": optax_state.ScaleByConjugateGradientState,
+        "conjugate_gradient": conjugate_gradient,
+        "scale_by_conjugate_gradient": scale_by_conjugate_gradient,
     },
     "_part": {"Opaque": part.Opaque},
     "_products": {"Products": products.Products},
     "_result": {"Result": result.Result},
-    "_scipy": {"scipy_method": scipy.scipy_method},
+    "_scipy": {"scipy_method": scipy_method},
     "_state": {"Course": state.DirectionScalars, "Record": state.Record, "State": state.State},
     "_status": {"Status": status.Status},
     "_unrolled": {"Unrolled": unrolled.Unrolled},

@@ -37,4 +37,4 @@ def unflatten(vector: Array, like: Tree) -> Tree:
         piece = tree.narrow(piece.reshape(leaf.shape), leaf)
         return _placed(piece, jax.typeof(leaf).sharding.spec)
 
-    return structure.unflatten(map(restore, pieces, leaves))
+    return jax.tree.unflatten(structure, map(restore, pieces, leaves))

@@ -64,7 +64,9 @@ def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr
         return Traced([], lambda _, x: function(x)), jaxpr  # so that print and breakpoints work
 
     def run(constants: list[Any], x: Tree) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
+        )
 
     return Traced(constants, run), jaxpr
 

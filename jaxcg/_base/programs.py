@@ -99,7 +99,9 @@ class _Call:
             _Slot.FLOAT: (lax.full_like(0.0, one) for one in floats),  # with their weak type
             _Slot.FIXED: iter(self.of_kind(_Slot.FIXED)),
         }
-        return self.function(*self.structure.unflatten(next(given[slot]) for slot in self.slots))
+        return self.function(
+            *jax.tree.unflatten(self.structure, [next(given[slot]) for slot in self.slots])
+        )
 
 
 def _remember(call: _Call, entry: _Entry) -> None:

@@ -158,7 +158,9 @@ class Snapshot:
         if array.dtype.hasobject:
             self._add_all(array.flat)
         else:
-            self.tokens.append(zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8)))
+            self.tokens.append(
+                zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+            )
 
     def _add_class(self, kind: type) -> None:
         self.add_name(kind)

@@ -124,11 +124,12 @@ def split(x0: Tree, name: str = "x0", *, joins_lists: bool = True) -> tuple[Tree
         return x0, None
     leaves, structure = jax.tree.flatten(x0)
     chosen = [leaf if one else None for leaf, one in zip(leaves, moves, strict=True)]
-    return split_like(structure.unflatten(chosen), x0)
+    return split_like(jax.tree.unflatten(structure, chosen), x0)
 
 
 def split_like(pattern: Tree, x: Tree) -> tuple[Tree, Tree]:
     """Split `x` into the leaves that `pattern` has, and the rest, which is None if it is empty."""
+    structure: Any
     marks, structure = jax.tree.flatten(pattern, is_leaf=_is_none)
     given = list(zip(marks, structure.flatten_up_to(x), strict=True))
     if all(mark is not None or leaf is None for mark, leaf in given):
@@ -138,8 +139,10 @@ def split_like(pattern: Tree, x: Tree) -> tuple[Tree, Tree]:
         return Opaque(leaf) if type(leaf) in (float, complex) else leaf
 
     return (
-        structure.unflatten(None if mark is None else leaf for mark, leaf in given),
-        structure.unflatten(carry(leaf) if mark is None else None for mark, leaf in given),
+        jax.tree.unflatten(structure, [None if mark is None else leaf for mark, leaf in given]),
+        jax.tree.unflatten(
+            structure, [carry(leaf) if mark is None else None for mark, leaf in given]
+        ),
     )
 
 

@@ -31,9 +31,9 @@ class Box(Part):
         if self.limits is None:
             return v
         leaves, structure = jax.tree.flatten(v)
-        rows = zip(self.limits, leaves, *map(structure.flatten_up_to, others), strict=True)
-        return structure.unflatten(
-            row[0] if pair is None else function(*pair, *row) for pair, *row in rows
+        rows = zip(self.limits, leaves, *map(jax.tree.leaves, others), strict=True)
+        return jax.tree.unflatten(
+            structure, [row[0] if pair is None else function(*pair, *row) for pair, *row in rows]
         )
 
     def anywhere(self, test: Callable[..., Array], *trees: Tree) -> Array:

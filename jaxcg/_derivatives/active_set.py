@@ -46,7 +46,7 @@ def on_the_face(objective: TracedObjective, active: ActiveSet) -> TracedObjectiv
     added, structure = jax.tree.flatten(active)
 
     def at(run: Callable[..., Any], constants: list[Any], x: Tree) -> tuple[Any, ActiveSet]:
-        given = structure.unflatten(constants[: len(added)])
+        given = jax.tree.unflatten(structure, constants[: len(added)])
         return run(constants[len(added) :], _choose(given.mask, given.values, x)), given
 
     def run_with_grad(constants: list[Any], x: Tree) -> Any:

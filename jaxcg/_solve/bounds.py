@@ -38,11 +38,11 @@ def _one_bound(bound: Any, missing: float) -> Any:
 
 def _spread(bound: Any, node: Tree, missing: float) -> list[Any]:
     """An entry for each leaf of `node`, of which `bound` is a prefix."""
-    structure = jax.tree.structure(node)
     if node is None:
         return []
     if bound is None or jax.tree_util.all_leaves([bound]) or jax.tree_util.all_leaves([node]):
-        return [_one_bound(bound, missing)] * structure.num_leaves
+        return [_one_bound(bound, missing)] * len(jax.tree.leaves(node))
+    top: Any
     children, top = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
     pairs = zip(top.flatten_up_to(bound), children, strict=True)
     return [entry for pair in pairs for entry in _spread(*pair, missing)]

@@ -129,7 +129,8 @@ def _init(method: Method, fun: Callable[..., Any], x: Tree, *rest: Any) -> State
 
 
 def _step(method: Method, fun: Callable[..., Any], state: State, *rest: Any) -> State:
-    algorithm, objective, _, packing = prepare(method, fun, state.x, *rest, memory=state.pairs)
+    rest = (*rest, state.pairs)
+    algorithm, objective, _, packing = prepare(method, fun, state.x, *rest)
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
     if algorithm.box.bounded:  # they may be tighter than those that made the state
 

@@ -46,7 +46,7 @@ class Given(Identity):
         z = self.function(v)
         given = [jnp.shape(leaf) for leaf in jax.tree.leaves(z)]
         wanted = [leaf.shape for leaf in jax.tree.leaves(v)]
-        if given != wanted or jax.tree.structure(z) != jax.tree.structure(v):
+        if given != wanted or len({jax.tree.structure(z), jax.tree.structure(v)}) > 1:
             raise ValueError(
                 f"The preconditioner returned a {type(z).__name__} with shapes {given}; the "
                 f"parameters are a {type(v).__name__} with shapes {wanted}."

@@ -6,7 +6,7 @@ small nudges of `x`, since the run may never have moved along the direction that
 
 - `units` finds each variable's own unit: a length over which all have the same curvature.
 - `newton` estimates Newton's step in those units, by linear CG.
-- `flat` covers the two places where curvature says nothing: a bowl about zero, and a plateau.
+- `flat` covers the places where curvature says nothing, such as a plateau.
 - `stages` makes the tests with these, one nudge at a time, and `examination` runs them.
 - `review` says when a run is examined, and what becomes of it.
 """

@@ -1,7 +1,8 @@
-"""Two places where curvature says nothing, and only a long move towards zero tells the truth.
+"""Places where curvature says nothing.
 
 At the bottom of a bowl about zero, x has no size to compare a step with. On a plateau, such as
-that of a rate so high that its term has died out, a variable has no slope and no curvature.
+that of a rate so high that its term has died out, a variable has no slope and no curvature. Both
+show themselves only on a long move towards zero. Far along an endless valley, x is too coarse.
 """
 
 import jax
@@ -16,6 +17,7 @@ from jaxcg._core.verdict.tolerances import VANISHED, Tolerances
 
 SHRINK = 0.25  # of an idle variable, from one nudge to the next
 MOST_SHRINKS = 12
+RUNAWAY = 0.1  # at a true minimum, |g|·|x| is far below this share of a negative value
 
 
 def may_be_at_the_origin(state: State, tolerances: Tolerances) -> Array:
@@ -30,8 +32,21 @@ def falls_to_the_origin(state: State, nudge: Nudge, eps: float) -> Array:
         lambda there, here: abs(there) <= eps**0.5 * abs(here), nudge.evaluation.grad, state.grad
     )
     value = nudge.evaluation.value.astype(nudge.fall.dtype)
-    most = eps**1.5 * abs(tree.slope(state.grad, state.x))
+    # On a convex bowl that is zero at the origin, the value is at most the slope times the way.
+    most = eps * tree.slope(nudge.evaluation.grad, state.x)
     return tree.all_true(flatter) & (value >= 0) & (value <= most)
+
+
+def has_run_away(state: State, tolerances: Tolerances) -> Array:
+    """Whether the run may have followed a valley that falls for ever, until x was too coarse.
+
+    Rounding then hides the slope, but the value is negative and no larger than `|g|·|x|`.
+    """
+    negative = state.value.astype(tolerances.value.dtype) < -(tolerances.eps**0.6) * abs(
+        state.record.first_value
+    )
+    leverage = tree.slope(*jax.tree.map(abs, (state.grad, state.x)))
+    return negative & (leverage > RUNAWAY * tolerances.value)
 
 
 def idle_variables(state: State, nudge: Nudge, energy: Array) -> Tree:

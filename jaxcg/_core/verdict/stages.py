@@ -135,7 +135,10 @@ def after_units(subject: Subject, now: Examination, nudge: Nudge) -> Examination
     done = (settled & ~lengthens) | last
     adjusted = now._replace(
         finding=first_of(
-            (done & ~level, Finding.SLOPE), (done & ~settled, Finding.ROUGH), otherwise=Finding.NONE
+            (done & ~level, Finding.SLOPE),
+            (done & ~settled, Finding.ROUGH),
+            (done & flat.has_run_away(state, tolerances), Finding.GAIN),
+            otherwise=Finding.NONE,
         ),
         stage=first_of((done, Stage.NEWTON), otherwise=Stage.UNITS),
         rounds=jnp.where(done, 0, now.rounds + 1),

@@ -19,10 +19,10 @@ MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
 class Tolerances(Part):
     """The figures in the comments are for float64 and float32."""
 
-    eps: float = static()
     value: Array  # its magnitude
     decrease: Array  # since the start of the run
     final: Array  # whether the run has ended or falters, so that noise is allowed for
+    eps: float = static()
 
     @property
     def nudge(self) -> float:

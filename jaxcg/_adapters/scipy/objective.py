@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg._adapters.differences import Differences
+from jaxcg._adapters.scipy.differences import Differences
 from jaxcg._base.snapshot import Snapshot
 
 OUT_OF_DOMAIN = (ValueError, ArithmeticError, AssertionError, RuntimeWarning)

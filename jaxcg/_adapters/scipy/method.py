@@ -14,8 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg._adapters.differences import Differences
-from jaxcg._adapters.host_objective import HostObjective
+from jaxcg._adapters.scipy.differences import Differences
+from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._base.flow import Carry, Flow, Out
 from jaxcg._base.programs import call_compiled
 from jaxcg._core.algorithm import Algorithm

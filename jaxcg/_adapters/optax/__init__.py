@@ -1,0 +1,1 @@
+"""The iteration as optax transformations."""

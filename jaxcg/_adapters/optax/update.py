@@ -1,0 +1,180 @@
+"""One update of `conjugate_gradient`.
+
+It forms its direction first and searches afterwards, the other way round from `Method.step`,
+because the direction is built from the `updates` that a chain hands to it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._adapters.optax import landing
+from jaxcg._adapters.optax.state import (
+    ConjugateGradientState,
+    continue_from,
+    packed,
+    remember,
+    shaped_like,
+)
+from jaxcg._base import tree, variables
+from jaxcg._base.code import first_of
+from jaxcg._base.flow import Flow, only_if
+from jaxcg._base.tree import Tree
+from jaxcg._core import record, stopping
+from jaxcg._core.direction import (
+    Direction,
+    Point,
+    can_search,
+    initial_direction,
+)
+from jaxcg._core.search import search, take_step
+from jaxcg._core.state import State
+from jaxcg._core.status import Status, is_running
+from jaxcg._core.stopping import UNLIMITED
+from jaxcg._core.verdict.review import review_if_stalled
+from jaxcg._solve.bounds import Bounds
+from jaxcg._solve.method import Method
+from jaxcg._solve.problem import Problem, prepare
+
+JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
+
+
+def _with_zeros(updates: Tree, carried: Tree) -> Tree:
+    """Integer parameters get an update of zero."""
+    zeros = jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf) if isinstance(leaf, Array) else None, carried
+    )
+    return variables.merge(updates, zeros)
+
+
+class Given(NamedTuple):
+    """What `update` was told of the parameters. The value and the gradient may be None."""
+
+    updates: Tree
+    value: Any
+    grad: Tree
+
+
+def _completed(problem: Problem, x: Tree, given: Given) -> tuple[Given, Array, Array]:
+    """`given` in the packed form, and the gradients and values spent on what it lacked."""
+    algorithm, objective, params, packing = problem
+    leaves = packing.unpack(params)
+    updates = tree.conj(packing.pack(shaped_like(leaves, given.updates, "updates")))
+    if given.grad is None:
+        (value, _), grad = objective.with_grad(x)
+    else:
+        grad = packing.pack(shaped_like(leaves, given.grad, "grad"))
+        value = objective(x)[0] if given.value is None else given.value
+    value = jnp.asarray(value, jax.eval_shape(objective, x)[0].dtype).reshape(())
+    gradients = jnp.int32(given.grad is None)
+    values = jnp.int32(given.grad is not None and given.value is None)
+    found = Given(updates=updates, value=value, grad=grad)
+    if algorithm.box.bounded:  # what was given for parameters outside the bounds is of no use
+
+        def within(_: Given) -> Given:
+            (value, _), grad = objective.with_grad(x)
+            return Given(updates=grad, value=value, grad=grad)
+
+        outside = algorithm.box.is_outside(params)
+        found = only_if(outside, within, found)
+        gradients += outside.astype(jnp.int32)
+    return found, gradients, values
+
+
+def _resume(problem: Problem, given: Given, old: ConjugateGradientState) -> tuple[State, Direction]:
+    """The state from which to search, and its direction with the gradient that it was made from."""
+    algorithm, _, params, packing = problem
+    box = algorithm.box
+    last = packed(old.bearing, packing)
+    x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
+    given, gradients, values = _completed(problem, x, given)
+    level = given.value.astype(tree.scalar_dtype(x))
+    norm = tree.max_abs(box.projected(given.grad, x))
+
+    # The batch may have changed, or a later member of the chain may have altered the last step.
+    tolerance = record.epsilon(x, given.value) ** record.SLACK * abs(level)
+    old_norm = tree.max_abs(box.projected(packing.pack(old.grad), x))
+    same = (abs(level - old.value) <= tolerance) & (norm <= JUMP * old_norm)
+    step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
+
+    here = Point(x=x, grad=given.updates, iterations=old.iterations)
+    conjugate, memory = continue_from(algorithm, last, step, here)
+    slope = tree.slope(given.grad, conjugate.vector, conjugate.scalars.unit)
+    usable = can_search(slope, algorithm.searcher.generalized)
+
+    def afresh() -> tuple[Direction, Array]:
+        direction = initial_direction(algorithm, memory, x, level, given.updates, Flow())
+        return direction, tree.slope(given.grad, direction.vector, direction.scalars.unit)
+
+    direction, slope = lax.cond(last.started & usable, lambda: (conjugate, slope), afresh)
+    status = stopping.initial_status(
+        valid=algorithm.valid,
+        finite=jnp.isfinite(level) & jnp.isfinite(slope),
+        stationary=(norm == 0) | (same & (old.status == Status.CONVERGED.value)),
+    )
+    state = State(
+        x=x,
+        value=given.value,
+        grad=given.grad,
+        aux=None,
+        direction=direction.vector,
+        status=_stalled_if(~usable & (slope >= 0), status),
+        iterations=old.iterations,
+        gradient_evaluations=old.gradient_evaluations + gradients,
+        value_evaluations=old.value_evaluations + values,
+        course=direction.scalars._replace(gd=slope),
+        record=tree.where(same, old.record, record.begin(level, norm)),
+        pairs=memory,
+    )
+    return state, direction
+
+
+def one_update(
+    method: Method,
+    value_fn: Callable[..., Array],
+    x: Tree,
+    carried: Tree,
+    bounds: Bounds | None,
+    extra: tuple[Tree, Tree],
+    given: Given,
+    old: ConjugateGradientState,
+) -> tuple[Tree, ConjugateGradientState]:
+    loss = lambda x: value_fn(x, **variables.merge(*extra))
+    x = shaped_like(old.grad, x, "params")
+    problem = prepare(method, loss, x, carried, (), False, bounds, old.bearing.pairs, by_cost=False)
+    algorithm, objective, params, packing = problem
+    state, direction = _resume(problem, given, old)
+
+    found = search(algorithm, objective, state, UNLIMITED, Flow())
+    moved = found.outcome.moved
+    state, step, taken = take_step(algorithm, state, found, Flow())
+    state = stopping.after_search(algorithm, state, found.outcome)
+    searched = state._replace(status=_stalled_if(~moved, state.status))
+    state = review_if_stalled(algorithm, objective, searched, live=jnp.array(True))
+
+    updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
+    updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a review may leave a plateau
+    updates = landing.update_to(algorithm.box, updates, params, state.x)
+    updates = tree.where(algorithm.valid, updates, tree.zeros_like(params))
+    early = landing.misses_a_bound(algorithm.box, params, updates, state.x)
+    early &= state.status == Status.CONVERGED.value
+    goes_on = moved & is_running(searched.status)
+    new = ConjugateGradientState(
+        value=state.value.astype(tree.scalar_dtype(params)),
+        grad=packing.unpack(state.grad),
+        status=first_of((early, Status.RUNNING), otherwise=state.status),
+        iterations=state.iterations,
+        gradient_evaluations=state.gradient_evaluations,
+        value_evaluations=state.value_evaluations,
+        bearing=remember(direction._replace(vector=taken.vector), state.pairs, goes_on, packing),
+        move=step,
+        record=state.record,
+    )
+    return _with_zeros(packing.unpack(updates), carried), new
+
+
+def _stalled_if(stuck: Array, status: Array) -> Array:
+    return first_of((is_running(status) & stuck, Status.NO_PROGRESS), otherwise=status)

@@ -1,0 +1,1 @@
+"""The iteration as a `method` for `scipy.optimize.minimize`."""
