@@ -1,7 +1,7 @@
 """Runs whose states are stored in `fixtures/`, and the code that writes a new set.
 
-`python -m tests.stored FOLDER` writes one with the jaxcg that is installed. It uses public names
-alone, so it runs under any release.
+`python -m tests.stored FOLDER [RUN ...]` writes one with the jaxcg that is installed. It uses public
+names alone, so it runs under any release.
 """
 
 import pathlib
@@ -100,13 +100,14 @@ def save(path, state):
         checkpointer.save(path, state)
 
 
-def write(folder):
-    for name, make in RUNS.items():
-        state = advance(*make(), SAVED_AFTER)
-        if not (folder / name).exists():
-            save(folder / name, state)
+def write(folder, names):
+    for name in names or RUNS:
+        state = advance(*RUNS[name](), SAVED_AFTER)
+        save(folder / name, state)
         (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(state))
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get(state)))
+    if names:
+        return
     save(folder / "result", result())
     (folder / "result.pickle").write_bytes(pickle.dumps(jax.device_get(result())))
     (folder / "settings.pickle").write_bytes(pickle.dumps(settings()))
@@ -114,4 +115,4 @@ def write(folder):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    write(pathlib.Path(sys.argv[1]).resolve())
+    write(pathlib.Path(sys.argv[1]).resolve(), sys.argv[2:])

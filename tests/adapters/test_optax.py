@@ -209,13 +209,17 @@ def test_a_loss_with_any_keywords_gets_them_all():
     assert_close(eager_loop(jaxcg.conjugate_gradient(), jnp.zeros(2), fun, c=2.0), np.full(2, 2))
 
 
+def test_python_floats_as_parameters():
+    fun = lambda p: (p[0] - 2) ** 2 + (p[1] - 3) ** 2
+    assert_close(eager_loop(jaxcg.conjugate_gradient(), [0.0, 0.0], fun), [2, 3])
+
+
 def with_a_test(p, weight):
     return jnp.sum((p - (weight if weight > 0 else 0)) ** 2)
 
 
 LOOPS = {  # the parameters, the loss and its extra arguments; every minimum is at 2
     "a float that is tested": (jnp.zeros(2), with_a_test, {"weight": 2.0}),
-    "Python floats": ([0.0, 0.0], lambda p: (p[0] - 2) ** 2 + (p[1] - 2) ** 2, {}),
     "bfloat16": (jnp.zeros(2, "bfloat16"), lambda p: jnp.sum((p - 2) ** 2), {}),
 }
 

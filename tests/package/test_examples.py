@@ -43,6 +43,7 @@ CHECKS = {  # a pattern for numbers in the output, and what must hold of them
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path):
     pattern, holds = CHECKS[path.stem]
@@ -69,7 +70,11 @@ def code_of(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=() if page.stem == "README" else pytest.mark.slow) for page in PAGES],
+    ids=lambda page: page.stem,
+)
 def test_the_code_on_a_page_prints_what_it_says(page, tmp_path):
     code = code_of(page)
     promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
