@@ -192,6 +192,7 @@ def batch_runs(fun, arrays):
 
 
 def batch(count=2048):
+    peers.BUDGET = 1000  # a peer that fails on one problem would hold up its whole batch
     lines = []
     for label, (fun, *arrays) in of_every_size(count).items():
         runs, times, solved = batch_runs(fun, arrays), {}, {}

@@ -20,6 +20,7 @@ from benchmarks.timing import compiled, race
 jax.config.update("jax_enable_x64", True)
 
 REFERENCE_EVALUATIONS = 2000
+peers.BUDGET = 3000  # evaluations, after which a peer has failed
 LARGEST_MATRIX = 1000  # variables; the peers that keep a full matrix are not run on more
 SLOW = 0.3  # seconds, after which a run is timed only once
 PEERS = ["optimistix_bfgs", "optimistix_lbfgs", "scipy_bfgs"]
@@ -70,7 +71,7 @@ def measure(fun, x0, others):
     runs = runs_for(fun, x0, level, others)
     ends = {}
     times = race({n: lambda n=n: ends.setdefault(n, runs[n]()).x for n in runs}, 1)
-    times |= race({name: run for name, run in runs.items() if times[name] < SLOW}, 7)
+    times |= race({name: run for name, run in runs.items() if times[name] < SLOW}, 5)
     chosen = str(ends["jaxcg"]).split("preconditioner")[-1].splitlines()[0].strip()
     ends["jaxcg"] = problems.run_of(ends["jaxcg"])
     both = jax.jit(jax.value_and_grad(fun))
@@ -98,6 +99,7 @@ def report(named_jobs, others):
             else:
                 line.append("failed" if name in found else "not run")
         lines.append(line)
+        print(*line, file=sys.stderr)
         jax.clear_caches()
     means = [np.exp(np.log(ratios[name]).mean(0)) for name in columns]
     lines.append(["geometric mean", "", "", "", *("{:.2f}, {:.2f}".format(*m) for m in means)])
