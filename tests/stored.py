@@ -1,7 +1,7 @@
 """Runs whose states are stored in `fixtures/`, and the code that writes a new set.
 
-`python -m tests.stored FOLDER [RUN ...]` writes one with the jaxcg that is installed. It uses public
-names alone, so it runs under any release.
+`python -m tests.stored FOLDER [RUN ...]` writes one with the jaxcg that is installed. It uses
+public names alone, so it runs under any release.
 """
 
 import pathlib

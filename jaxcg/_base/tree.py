@@ -17,6 +17,8 @@ from jax import Array, lax
 Tree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
 
+LARGE = 2**16  # variables, beyond which memory matters more than the length of the program
+
 
 _last_reduction: contextvars.ContextVar[list[Array] | None] = contextvars.ContextVar(
     "last", default=None
@@ -30,13 +32,13 @@ def after(event: Array, tree: Tree) -> Tree:
 
 
 @contextlib.contextmanager
-def reducing_in_turn(first: Array) -> Iterator[None]:
-    """Make each reduction that is traced here wait for the one before.
+def reducing_in_turn(first: Array, wanted: bool) -> Iterator[None]:
+    """If it is `wanted`, make each reduction that is traced here wait for the one before.
 
     On a CPU, XLA stores what it is about to reduce, and starts all the reductions that it can at
     once. In turn, they share one vector of memory.
     """
-    token = _last_reduction.set([first])
+    token = _last_reduction.set([first] if wanted else None)
     try:
         yield
     finally:

@@ -245,9 +245,13 @@ def next_direction(
     algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: Point, flow: Flow
 ) -> tuple[Direction, Products]:
     """The direction after `step` along `old`, which has led `here`."""
-    last, step = _on_this_face(algorithm.box, old, step, here)
-    new = _precondition(algorithm, memory, here.x, here.grad)
-    products = _products(algorithm.metric, last, step, new, here.iterations, flow)
+    # Bounds add masked products, each of which XLA would store in a vector of its own.
+    plain = algorithm.metric.is_contraction
+    frugal = algorithm.box.bounded and plain and tree.size(here.grad) > tree.LARGE
+    with tree.reducing_in_turn(step.step, frugal):
+        last, step = _on_this_face(algorithm.box, old, step, here)
+        new = _precondition(algorithm, memory, here.x, here.grad)
+        products = _products(algorithm.metric, last, step, new, here.iterations, flow)
     scalars = flow.scalars(
         _choose_beta, algorithm, products, old.scalars, step, new._replace(z=None)
     )

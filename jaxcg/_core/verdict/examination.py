@@ -1,6 +1,5 @@
 """Examines one point: makes the nudges, and hands each to the stage that asked for it."""
 
-import contextlib
 import functools
 from collections.abc import Collection
 
@@ -22,8 +21,6 @@ from jaxcg._core.verdict import flat, stages, units
 from jaxcg._core.verdict.nudge import Nudge, compare, uphill
 from jaxcg._core.verdict.stages import Examination, Stage, Subject
 from jaxcg._core.verdict.tolerances import Tolerances
-
-LARGE = 2**16  # variables, beyond which memory matters more than the length of the program
 
 
 def _is_at(now: Examination, stage: Stage) -> Array:
@@ -95,7 +92,7 @@ def _advance(
 
 def _anew(state: State, count: Array) -> State:
     """`state`, tied to a count, so that XLA cannot work out `|x|` before a loop and store it."""
-    if tree.size(state.x) <= LARGE:
+    if tree.size(state.x) <= tree.LARGE:
         return state
     return state._replace(x=tree.after(count, state.x), grad=tree.after(count, state.grad))
 
@@ -105,7 +102,7 @@ def examine(
 ) -> Examination:
     """Examine `state.x` with at most `budget` evaluations. If they run out there is no finding."""
     box = algorithm.box
-    large = tree.size(state.x) > LARGE
+    large = tree.size(state.x) > tree.LARGE
 
     def subject_of(state: State) -> Subject:
         free = box.without_held(state.grad, state.x, state.grad)
@@ -118,11 +115,7 @@ def examine(
         now: Examination, x: Tree, there: Evaluation, among: Collection[Stage]
     ) -> Examination:
         here = _anew(state, now.spent)
-        with (
-            tree.reducing_in_turn(there.value)
-            if large and now.newton is None
-            else contextlib.nullcontext()
-        ):
+        with tree.reducing_in_turn(there.value, large and now.newton is None):
             new = _advance(subject_of(here), now, compare(here, x, there), among)
         return new._replace(spent=now.spent + 1)
 

@@ -18,7 +18,7 @@ from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import units
-from jaxcg._core.verdict.examination import LARGE, examine
+from jaxcg._core.verdict.examination import examine
 from jaxcg._core.verdict.stages import Examination
 from jaxcg._core.verdict.tolerances import VANISHED, Tolerances, tolerances_at
 from jaxcg.precondition import _rescaled as rescaled
@@ -169,7 +169,7 @@ def review(
 
 def needs_the_directions_memory(algorithm: Algorithm, x: Tree) -> bool:
     """Whether to drop the direction during a review, and to restart if the run goes on."""
-    return not algorithm.rescales and tree.size(x) > LARGE
+    return not algorithm.rescales and tree.size(x) > tree.LARGE
 
 
 def review_if_stalled(
