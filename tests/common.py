@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 import jaxcg
@@ -113,3 +114,12 @@ class Compilations:
 
     def __exit__(self, *_):
         jax.monitoring.unregister_event_duration_listener(self._listen)
+
+
+def quick_then_slow(cases, quick):
+    """Parameters for a test, of which all but the first `quick` run only with `-m slow`."""
+    values = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [
+        pytest.param(*one, marks=() if i < quick else pytest.mark.slow)
+        for i, one in enumerate(values)
+    ]

@@ -38,6 +38,12 @@ CONFIGURATIONS = [  # the search, the preconditioner, and the dtypes of the two 
     (Method().line_search, None, ("float64", "float64")),
     (Method().line_search, None, ("float32", "float32")),
     (Method().line_search, precondition.LimitedMemory(3), ("float32", "float32")),
+    (linesearch.StrongWolfe(c2=0.9), precondition.Dense(), ("float32", "float32")),
+    (
+        linesearch.StrongWolfe(c2=0.9),
+        precondition.LimitedMemory(3, diagonal=True),
+        ("float64", "float64"),
+    ),
     (linesearch.WeakWolfe(trials=3), None, ("float32", "float64")),
     (linesearch.Armijo(generalized=True), None, ("float64", "float64")),
     (linesearch.TwoStage(approximate=False), precondition.LimitedMemory(3), ("float64", "float64")),

@@ -6,6 +6,7 @@ a library's code and at a jitted function, which are taken to be the same as lon
 
 import contextlib
 import dataclasses
+import dis
 import enum
 import functools
 import pathlib
@@ -61,10 +62,11 @@ def _is_library_module(name: str) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[str, ...]:
-    """The globals and attributes that a piece of code names, in its inner functions too."""
-    inner = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
-    return tuple(sorted(set(code.co_names).union(*inner)))
+def _names(code: types.CodeType, operations: tuple[str, ...]) -> tuple[str, ...]:
+    """The names that a piece of code loads by these operations, in its inner functions too."""
+    own = {one.argval for one in dis.get_instructions(code) if one.opname in operations}
+    inner = (_names(c, operations) for c in code.co_consts if isinstance(c, types.CodeType))
+    return tuple(sorted(own.union(*inner)))
 
 
 def _attributes(thing: Any) -> list[Any]:
@@ -102,7 +104,10 @@ class Snapshot:
             self.tokens.append(self._seen[id(thing)][0])
         else:
             self._seen[id(thing)] = len(self._seen), thing
-            self._add_contents(thing)
+            try:
+                self._add_contents(thing)
+            except RecursionError:
+                self.certain = False
 
     def _add_all(self, things: Iterable[Any], names: tuple[str, ...] = ()) -> None:
         for thing in things:
@@ -144,12 +149,13 @@ class Snapshot:
         code = function.__code__
         self.tokens.append(code)
         own = not code.co_filename.startswith(_LIBRARIES)
-        names = _names(code) if own else ()
-        read = [function.__globals__.get(name) for name in names]
+        global_names = _names(code, ("LOAD_GLOBAL", "LOAD_NAME")) if own else ()
+        attribute_names = _names(code, ("LOAD_ATTR", "LOAD_METHOD")) if own else ()
+        read = [function.__globals__.get(name) for name in global_names]
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # the cell is empty
                 read.append(cell.cell_contents)
-        self._add_all(read, names)
+        self._add_all(read, attribute_names)
         if own:
             self._add_all((function.__defaults__, function.__kwdefaults__, vars(function) or None))
 

@@ -9,7 +9,15 @@ import scipy.optimize
 
 import jaxcg
 from jaxcg import Method, Status, linesearch, methods, precondition
-from tests.common import RULES, assert_close, quadratic, random_system, rule_number, wavy
+from tests.common import (
+    RULES,
+    assert_close,
+    quadratic,
+    quick_then_slow,
+    random_system,
+    rule_number,
+    wavy,
+)
 
 METHODS = {
     "default": methods.automatic(),
@@ -35,7 +43,7 @@ def boxed_problem(seed, n=8):
     return 3 * rng.normal(size=n), (matrix, 10 * b), lower, upper
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", quick_then_slow(METHODS, 3))
 def test_the_end_is_a_kkt_point_and_nothing_outside_is_evaluated(name):
     outside = []
 
@@ -101,7 +109,7 @@ def test_many_bounds_become_active_in_one_step():
     assert_close(result.x, targets.clip(-1, 1), 1e-9)
 
 
-@pytest.mark.parametrize("dtype", ["bfloat16", "float32", "float64"])
+@pytest.mark.parametrize("dtype", quick_then_slow(["bfloat16", "float32", "float64"], 1))
 def test_a_prefix_of_a_pytree_and_exact_bounds_in_every_dtype(dtype):
     x0 = {
         "a": (jnp.ones(2, dtype), jnp.ones((2, 2), dtype)),
@@ -161,7 +169,7 @@ def by_optax_with_a_metric(*given, **bounds):
     return by_optax(*given, **bounds, method=methods.automatic())
 
 
-@pytest.mark.parametrize("entry", [by_step, by_optax, by_optax_with_a_metric])
+@pytest.mark.parametrize("entry", quick_then_slow([by_step, by_optax, by_optax_with_a_metric], 2))
 @pytest.mark.usefixtures("lenient")
 def test_a_stepped_run_ends_on_the_same_bounds(entry):
     for seed in range(20):

@@ -12,7 +12,15 @@ from jax import lax
 
 import jaxcg
 from jaxcg import Method, Status, linesearch
-from tests.common import RULES, START, assert_close, rosenbrock, rule_number, states_of
+from tests.common import (
+    RULES,
+    START,
+    assert_close,
+    quick_then_slow,
+    rosenbrock,
+    rule_number,
+    states_of,
+)
 
 
 @jax.custom_jvp
@@ -134,7 +142,7 @@ SEARCHES = [
 WEIGHTS = np.arange(1.0, 51)
 
 
-@pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.parametrize("search", quick_then_slow(SEARCHES, 2))
 def test_every_rule_and_wolfe_search(search):
     @functools.partial(jax.jit, static_argnums=0)
     def solve(fun, x0, rule, *args, **options):

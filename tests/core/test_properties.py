@@ -2,9 +2,10 @@ import pytest
 
 from jaxcg import Status
 from tests import fuzz
+from tests.common import quick_then_slow
 
 
-@pytest.mark.parametrize("configuration", range(len(fuzz.CONFIGURATIONS)))
+@pytest.mark.parametrize("configuration", quick_then_slow(range(len(fuzz.CONFIGURATIONS)), 5))
 def test_the_promises_hold_on_generated_problems(configuration):
     endings = {fuzz.check(seed, configuration)[1] for seed in range(200)}
     assert endings >= {

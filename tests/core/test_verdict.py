@@ -11,7 +11,7 @@ import jaxcg
 from benchmarks import nist
 from jaxcg import Method, Status, precondition
 from tests import units
-from tests.common import assert_close, regression, rosenbrock, states_of
+from tests.common import assert_close, quick_then_slow, regression, rosenbrock, states_of
 
 TIMES = np.linspace(80, 760, 14)
 NOISE = 0.1 * np.random.default_rng(0).normal(size=14)
@@ -74,7 +74,15 @@ def squares(w, features, targets):
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [("default", "float64"), ("default", "float32"), ("plain", "float32"), ("family", "float64")],
+    quick_then_slow(
+        [
+            ("default", "float64"),
+            ("default", "float32"),
+            ("plain", "float32"),
+            ("family", "float64"),
+        ],
+        2,
+    ),
 )
 @pytest.mark.usefixtures("lenient")
 def test_no_wrong_success_in_random_units(name, dtype):
@@ -132,7 +140,7 @@ BADLY_SCALED = [  # the objective, a start and the answer
 ]
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", quick_then_slow(["float32", "float64"], 1))
 @pytest.mark.parametrize(("fun", "start", "answer"), BADLY_SCALED)
 def test_a_small_gradient_is_not_taken_for_a_minimum(fun, start, answer, dtype):
     result = jaxcg.minimize(fun, np.array(start, dtype))
@@ -206,7 +214,7 @@ def test_a_noisy_likelihood_succeeds_at_its_minimum():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("method", [jaxcg.methods.automatic(), Method()], ids=["default", "plain"])
+@pytest.mark.parametrize("method", quick_then_slow([jaxcg.methods.automatic(), Method()], 1))
 def test_minima_that_give_x_no_size(method, dtype):
     weights = np.geomspace(1, 1e3, 20).astype(dtype)
     kinds = [

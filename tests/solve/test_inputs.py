@@ -18,7 +18,7 @@ from flax import nnx
 from jax import lax
 
 import jaxcg
-from tests.common import Compilations, assert_close
+from tests.common import Compilations, assert_close, quick_then_slow
 
 TIMES = np.linspace(0, 9, 10, dtype="float32")
 LINE = 3 + 2 * TIMES
@@ -74,7 +74,16 @@ def through_args(x, thing):
 
 @pytest.mark.parametrize(
     ("make", "way"),
-    [(Plain, "args"), (Hashed, "args"), (namespace, "args"), (Plain, "method"), (Plain, "closure")],
+    quick_then_slow(
+        [
+            (Plain, "args"),
+            (Plain, "closure"),
+            (Hashed, "args"),
+            (namespace, "args"),
+            (Plain, "method"),
+        ],
+        2,
+    ),
 )
 def test_what_has_changed_is_used_as_it_is_now(make, way, monkeypatch):
     thing = make()
@@ -96,6 +105,15 @@ def test_what_has_changed_is_used_as_it_is_now(make, way, monkeypatch):
         assert_close(solve(), 6.0, 1e-5)
         monkeypatch.setitem(SETTINGS, "target", 5.0)
         assert_close(solve(), 30.0, 1e-5)
+
+
+def test_a_global_that_only_shares_an_attributes_name_changes_nothing(monkeypatch):
+    fun = lambda x: ((x - 1) ** 2).mean()
+    jaxcg.minimize(fun, 0.0, gtol=1e-3)
+    monkeypatch.setitem(globals(), "mean", 3)
+    with Compilations() as compilations:
+        jaxcg.minimize(fun, 0.0, gtol=1e-3)
+    assert compilations.count == 0
 
 
 def test_a_dead_objective_is_not_held():

@@ -212,7 +212,7 @@ def test_a_closure_and_its_data_are_freed():
     "x0", [0.0, 0, [0, 0.5], [[0, 0]], np.zeros(2), np.array([0, 0]), jnp.array([0, 0])]
 )
 def test_starts_as_people_type_them(x0):
-    result = jaxcg.minimize(lambda x: jnp.sum((x - 1.5) ** 2), x0)
+    result = jaxcg.minimize(lambda x: jnp.sum((x - 1.5) ** 2), x0, gtol=1e-9)
     assert_close(result.x, np.full(np.shape(x0), 1.5))
 
 
