@@ -67,9 +67,10 @@ def _refuse_or_warn(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, 
 def _limits(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From either of SciPy's forms: a `scipy.optimize.Bounds`, or a pair for each variable."""
     if bounds is None:
-        lower, upper = [-np.inf], [np.inf]
-    elif hasattr(bounds, "lb"):
-        lower, upper = bounds.lb, bounds.ub
+        return np.full_like(x, -np.inf), np.full_like(x, np.inf)
+    if hasattr(bounds, "lb"):
+        lower = bounds.lb
+        upper = bounds.ub
     else:
         lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in bounds]
         upper = [np.inf if high is None else np.asarray(high).item() for _, high in bounds]
