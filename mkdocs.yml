@@ -29,6 +29,7 @@ plugins:
             show_root_heading: true
             show_source: false
             force_inspection: true
+            docstring_options: {warn_missing_types: false}  # of inherited dataclass fields
             show_bases: false
             merge_init_into_class: true
             members_order: source
