@@ -69,7 +69,7 @@ def _precondition(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> _Gr
     metric = algorithm.metric
     box = algorithm.box
     free = box.without_held(grad, x, grad)
-    size = tree.max_abs(free)
+    size = tree.max_abs(grad)  # of the whole gradient, since `unit` multiplies all of it
     unit = _unit(size)
     plain = tree.conj(free)
     z = box.without_held(metric.apply(memory, plain), x, grad)
@@ -80,7 +80,7 @@ def _precondition(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> _Gr
         z = tree.where(positive, z, plain)
         gg = jnp.where(positive, gg, tree.slope(grad, plain, unit))
     norm = tree.max_abs(box.projected(grad, x)) if box.bounded else size
-    indefinite = ~positive & (size > 0) & metric.learns
+    indefinite = ~positive & (norm > 0) & metric.learns
     return _Gradient(z=z, gg=gg, unit=unit, norm=norm, indefinite=indefinite)
 
 

@@ -134,6 +134,11 @@ def test_an_infinite_slope_on_a_bound_is_stepped_back_from():
         np.testing.assert_allclose(result.x, np.exp(-1 - costs), rtol=1e-5)
 
 
+def test_a_start_that_is_clipped_to_the_answer_has_converged():
+    result = jaxcg.minimize(lambda x: 100 * x.sum(), -np.ones(2), lower=0, gtol=0)
+    assert (result.success, result.iterations, result.x.tolist()) == (True, 0, [0, 0])
+
+
 def test_a_large_x_does_not_swallow_the_projected_gradient():
     result = jaxcg.minimize(lambda x: 1e-3 * x, 1e15, lower=0, gtol=1e-6)
     assert (result.success, result.x) == (True, 0)

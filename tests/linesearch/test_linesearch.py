@@ -123,7 +123,7 @@ def test_a_huge_wall_does_not_end_the_search_at_steps_too_short_to_move_x(height
 def test_trials_are_counted_and_shorten_the_search():
     def calls(trials):
         search = ls.StrongWolfe(c2=0.01, trials=trials, initial_step=1.0)
-        result = jaxcg.minimize(rosenbrock, START, method=Method(line_search=search))
+        result = jaxcg.minimize(rosenbrock, START, method=Method(line_search=search), gtol=1e-8)
         assert result.success
         assert (result.gradient_evaluations - 1) % trials == 0
         return float(result.gradient_evaluations) / trials / float(result.iterations)
@@ -166,7 +166,7 @@ def test_a_users_own_class_is_a_line_search():
             return ls.Search(step, accepted=search.notes, notes=jnp.array(True))
 
     fun = lambda x: jnp.sum(jnp.arange(1.0, 5.0) * (x - 1) ** 2)
-    result = jaxcg.minimize(fun, jnp.zeros(4), method=Method(line_search=Secant()))
+    result = jaxcg.minimize(fun, jnp.zeros(4), method=Method(line_search=Secant()), gtol=1e-8)
     assert (result.status, result.iterations, result.gradient_evaluations) == (
         Status.CONVERGED,
         4,
