@@ -90,3 +90,9 @@ def add_row(history: History, old: State, new: State, report: Report, running: A
         return column.at[index].set(jnp.where(fresh, entry, column[index]))
 
     return History(*map(put, History._fields, history, row))
+
+
+def count_again(history: History, state: State) -> History:
+    """Add what the default stopping test has spent to the row of the point that it examined."""
+    counts = history.gradient_evaluations.at[state.iterations].set(state.gradient_evaluations)
+    return history._replace(gradient_evaluations=counts)

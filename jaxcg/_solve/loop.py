@@ -23,7 +23,7 @@ from jaxcg._core.verdict.review import (
     needs_the_directions_memory,
     review,
 )
-from jaxcg._solve.history import History, add_row, first_row
+from jaxcg._solve.history import History, add_row, count_again, first_row
 from jaxcg._solve.options import Options
 from jaxcg._solve.progress import Bar
 
@@ -88,7 +88,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         budget = stopping.max_evaluations
         state, watch = review(algorithm, objective, now.state, now.due, now.watch, budget)
         state = flow.call(limited, state, False)
-        history = now.history
+        history = None if now.history is None else count_again(now.history, state)
         if options.rows is not None and starts_blank:
             history = tree.where(is_blank(now.state), first_row(state, options.rows), history)
         return Run(state=state, history=history, watch=watch, due=jnp.zeros_like(now.due))

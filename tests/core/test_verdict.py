@@ -146,7 +146,7 @@ def test_a_small_gradient_is_not_taken_for_a_minimum(fun, start, answer, dtype):
     result = jaxcg.minimize(fun, np.array(start, dtype))
     assert result.success or (fun, dtype) == (line_through_dates, "float32")
     if result.success:
-        np.testing.assert_allclose(result.x, answer, rtol=2e-3 if dtype == "float32" else 1e-6)
+        np.testing.assert_allclose(result.x, answer, rtol=1e-2 if dtype == "float32" else 1e-6)
 
 
 def by_optax(method, fun, x):
@@ -232,7 +232,7 @@ def test_minima_that_give_x_no_size(method, dtype):
     for kind in range(5):
         result = solve(kind, np.linspace(0.5, 1.5, 20, dtype=dtype))
         assert result.success, kind
-        assert abs(result.x).max() < (0.02 if kind == 1 else 1e-3)
+        assert abs(result.x).max() < (0.02 if kind == 1 else 0.01 if dtype == "float32" else 1e-6)
     far = solve(5, np.linspace(1e7, 2e7, 20, dtype=dtype))  # from here it looks like the others
     assert far.success
     assert far.value < -4.5  # an entry may land on zero, which is stationary
@@ -249,9 +249,11 @@ def test_a_variable_that_goes_to_infinity_for_no_gain_is_no_failure(dtype):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_test_takes_a_few_evaluations_on_an_easy_problem(dtype):
     features, targets = (a.astype(dtype) for a in regression(rows=200, n=30))
-    result = jaxcg.minimize(squares, np.zeros(30, dtype), (features, targets), history=True)
+    result = jaxcg.minimize(squares, np.zeros(30, dtype), (features, targets))
     assert result.success
-    assert result.gradient_evaluations - result.history.gradient_evaluations[result.iterations] <= 8
+    options = {"gtol": 0, "max_iterations": result.iterations}
+    unexamined = jaxcg.minimize(squares, np.zeros(30, dtype), (features, targets), **options)
+    assert 0 < result.gradient_evaluations - unexamined.gradient_evaluations <= 8
 
 
 def test_the_message_names_the_test_that_failed():

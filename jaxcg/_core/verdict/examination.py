@@ -70,7 +70,8 @@ def _next_point(subject: Subject, now: Examination, among: Collection[Stage]) ->
             lambda m, a, b: jnp.where(m != 0, a, b), now.marks, tree.scale(now.factor, x), x
         )
         point = tree.where(_is_at(now, Stage.ORIGIN) | _is_at(now, Stage.PLATEAU), shrunk, point)
-    return box.clip(jax.tree.map(tree.narrow, point, state.x))
+    point = box.clip(jax.tree.map(tree.narrow, point, state.x))
+    return tree.where(is_blank(state), state.x, point) if box.bounded else point
 
 
 def _advance(
