@@ -17,7 +17,7 @@ from jax import Array, lax
 Tree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
 
-LARGE = 2**16  # variables, beyond which memory matters more than the length of the program
+LARGE = 2**16  # variables
 
 
 _last_reduction: contextvars.ContextVar[list[Array] | None] = contextvars.ContextVar(
@@ -109,6 +109,11 @@ def dot(a: Tree, b: Tree) -> Array:
     return slope(conj(a), b)
 
 
+def leverage(grad: Tree, x: Tree, unit: Array | None = None) -> Array:
+    """`|g|·|x|`: the most that moving each variable by its own size can gain, to first order."""
+    return slope(*jax.tree.map(abs, (grad, x)), unit)
+
+
 def sum_abs(tree: Tree) -> Array:
     dtype = scalar_dtype(tree)
     return _total([jnp.sum(abs(leaf), dtype=dtype) for leaf in jax.tree.leaves(tree)], jnp.sum)
@@ -185,6 +190,11 @@ def zeros_like(tree: Tree) -> Tree:
 def size(tree: Tree) -> int:
     """The number of real variables."""
     return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def is_large(tree: Tree) -> bool:
+    """Whether memory matters more than the length of the program."""
+    return size(tree) > LARGE
 
 
 def ratio(top: Scalar, bottom: Array, otherwise: Scalar = 0.0) -> Array:

@@ -22,3 +22,8 @@ class Algorithm(Part):
     box: Box
     valid: Array
     rescales: bool = static(False)
+
+    @property
+    def learns_units(self) -> bool:
+        """Whether the path may be free of units from the start. That of plain CG is exact."""
+        return self.rescales and self.metric.learns

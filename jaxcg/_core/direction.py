@@ -14,8 +14,10 @@ from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.bounds import Box
 from jaxcg._core.state import DirectionScalars, State, Step
+from jaxcg.precondition._rescaled import first_scales
 from jaxcg.restart import Reason
 
+FIRST_SHARE = 0.01  # of x, by which a learned metric moves first, to find the nearest well
 GUESS_BLEND = 1 / 3  # the weight of the last decrease in the geometric mean; chosen by measurement
 GUESS_SPREAD = 1e4  # how far apart the two estimates of the next step are allowed to be
 
@@ -100,12 +102,23 @@ def _first_guess(x_size: Array, d_size: Array, value: Array, gg: Array, unit: Ar
     return jnp.where((guess > 0) & jnp.isfinite(guess), guess, ratio(1.0, d_size, 1.0))
 
 
+def in_first_units(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> Any:
+    """An empty `memory`, in the units that suit a start at `x`."""
+    if not algorithm.learns_units:
+        return memory
+    return memory._replace(scales=first_scales(x, algorithm.box.without_held(grad, x, grad)))
+
+
 def initial_direction(
     algorithm: Algorithm, memory: Any, x: Tree, value: Array, grad: Tree, flow: Flow
 ) -> Direction:
     """Steepest descent in the metric."""
     z, gg, unit, norm, _ = _precondition(algorithm, memory, x, grad)
     guess = flow.scalars(_first_guess, tree.max_abs(x), tree.max_abs(z), value, gg, unit)
+    if algorithm.learns_units:
+        leverage = tree.leverage(algorithm.box.without_held(grad, x, grad), x, unit)
+        cautious = ratio(FIRST_SHARE * leverage, gg)
+        guess = jnp.where((cautious > 0) & (cautious < guess), cautious, guess)
     zero = jnp.zeros_like(norm)
     scalars = DirectionScalars(
         unit=unit,
@@ -247,7 +260,7 @@ def next_direction(
     """The direction after `step` along `old`, which has led `here`."""
     # Bounds add masked products, each of which XLA would store in a vector of its own.
     plain = algorithm.metric.is_contraction
-    frugal = algorithm.box.bounded and plain and tree.size(here.grad) > tree.LARGE
+    frugal = algorithm.box.bounded and plain and tree.is_large(here.grad)
     with tree.reducing_in_turn(step.step, frugal):
         last, step = _on_this_face(algorithm.box, old, step, here)
         new = _precondition(algorithm, memory, here.x, here.grad)

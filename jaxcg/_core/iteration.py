@@ -12,7 +12,14 @@ from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import Point, direction_of, initial_direction, learn, next_direction
+from jaxcg._core.direction import (
+    Point,
+    direction_of,
+    in_first_units,
+    initial_direction,
+    learn,
+    next_direction,
+)
 from jaxcg._core.search import Evaluation, search, take_step
 from jaxcg._core.state import State, blank_scalars
 from jaxcg._core.status import Status
@@ -93,7 +100,8 @@ def initial_state(algorithm: Algorithm, objective: Objective, x: Tree, flow: Flo
 
 
 def _first_state(algorithm: Algorithm, x: Tree, here: Evaluation, flow: Flow) -> State:
-    return state_at(algorithm, algorithm.metric.init(x), x, here, flow)
+    memory = in_first_units(algorithm, algorithm.metric.init(x), x, here.grad)
+    return state_at(algorithm, memory, x, here, flow)
 
 
 def unevaluated_state(algorithm: Algorithm, objective: Objective, x: Tree) -> State:

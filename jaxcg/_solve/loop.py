@@ -13,7 +13,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.direction import initial_direction
 from jaxcg._core.iteration import initial_state, iterate, unevaluated_state
-from jaxcg._core.state import State, is_blank
+from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import apply_limits, meets_tolerance
 from jaxcg._core.verdict.review import (
@@ -32,7 +32,6 @@ class Run(NamedTuple):
     state: State
     history: History | None
     watch: Watch
-    due: Array  # whether the default stopping test has to examine the state
 
 
 def _asks_to_stop(callback: Callable[[State], Any] | None, state: State) -> Array | bool:
@@ -67,9 +66,11 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         met = meets_tolerance(state, 0.0 if stopping.gtol is None else stopping.gtol, stopping.rtol)
         return apply_limits(state, stopping, met, stopped)
 
-    def judged(state: State, stopped: Any, live: Array, watch: Watch) -> tuple[State, Array]:
+    def judged(state: State, stopped: Any, live: Array, watch: Watch) -> tuple[State, Watch]:
         state = limited(state, stopped)
-        return state, live & (is_due(algorithm, state, watch) if by_verdict else False)
+        if by_verdict:
+            watch = watch._replace(due=live & is_due(algorithm, state, watch))
+        return state, watch
 
     def iteration(now: Run) -> Run:
         live = is_running(now.state.status)
@@ -77,40 +78,41 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         history = now.history
         if history is not None:
             history = add_row(history, now.state, state, report, live)
-        state, due = flow.call(
-            judged, state, _asks_to_stop(options.callback, state), live, now.watch
-        )
+        stopped = _asks_to_stop(options.callback, state)
+        state, watch = flow.call(judged, state, stopped, live, now.watch)
         if bar is not None:
             bar.show(state, close=False)
-        return Run(state=state, history=history, watch=now.watch, due=due)
+        return Run(state=state, history=history, watch=watch)
 
     def reviewed(now: Run) -> Run:
-        budget = stopping.max_evaluations
-        state, watch = review(algorithm, objective, now.state, now.due, now.watch, budget)
+        state, watch = review(algorithm, objective, now.state, now.watch, stopping.max_evaluations)
         state = flow.call(limited, state, False)
         history = None if now.history is None else count_again(now.history, state)
         if options.rows is not None and starts_blank:
-            history = tree.where(is_blank(now.state), first_row(state, options.rows), history)
-        return Run(state=state, history=history, watch=watch, due=jnp.zeros_like(now.due))
+            history = tree.where(state.iterations == 0, first_row(state, options.rows), history)
+        return Run(state=state, history=history, watch=watch)
 
     def iterates(now: Run) -> Array:
-        return is_running(now.state.status) & ~now.due
+        return is_running(now.state.status) & ~now.watch.due
 
     def unfinished(now: Run) -> Array:
-        return in_any_problem(is_running(now.state.status) | now.due)
+        return in_any_problem(is_running(now.state.status) | now.watch.due)
+
+    def until_due(now: Run) -> Run:
+        return flow.iterations(iterates, iteration, now)
 
     def until_reviewed(now: Run) -> Run:
         if not frugal:
-            return reviewed(flow.iterations(iterates, iteration, now))
+            return flow.call(reviewed, flow.call(until_due, now))
         now = now._replace(state=_restarted(algorithm, now.state, flow))
-        return reviewed(_without_direction(flow.iterations(iterates, iteration, now)))
+        return reviewed(_without_direction(until_due(now)))
 
     if starts_blank:
         state = unevaluated_state(algorithm, objective, x)
     else:
         state = flow.call(limited, initial_state(algorithm, objective, x, flow), False)
     history = None if options.rows is None else first_row(state, options.rows)
-    now = Run(state=state, history=history, watch=first_watch(state), due=jnp.array(starts_blank))
+    now = Run(state=state, history=history, watch=first_watch(state))
     if not by_verdict:
         now = flow.iterations(unfinished, iteration, now)
     elif flow.open_ended:

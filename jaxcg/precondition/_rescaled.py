@@ -1,4 +1,4 @@
-"""Any metric, after a change of each variable's unit. The default stopping test gives the units."""
+"""Any metric, after a change of each variable's unit, at the start or after an examination."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -55,6 +55,22 @@ class Rescaled(Part):
 
     def is_trusted(self, memory: Scaled) -> Array:
         return self.inner.is_trusted(memory.inner)
+
+
+def first_scales(x: Tree, grad: Tree) -> Tree:
+    """Units for the start: a variable that is larger than the steepest ones is its own unit.
+
+    Otherwise the first steps would move the steepest alone, and might strand them on a plateau.
+    A smaller variable keeps their unit, since it may be near zero by chance.
+    """
+    steepest_size = tree.leverage(grad, x, tree.ratio(1.0, tree.max_abs(grad)))
+
+    def of_leaf(leaf: Array) -> Array:
+        widest = float(jnp.finfo(leaf.dtype).max) ** (1 / 3)  # a direction has its square
+        scale = tree.ratio(abs(leaf).astype(steepest_size.dtype), steepest_size)
+        return jnp.where(scale > 1, jnp.minimum(scale, widest), 1)
+
+    return jax.tree.map(of_leaf, x)
 
 
 def restart(fresh: Scaled, old: Scaled, scales: Tree, value: Array) -> Scaled:

@@ -28,6 +28,7 @@ from jaxcg._core.direction import (
     Direction,
     Point,
     can_search,
+    in_first_units,
     initial_direction,
 )
 from jaxcg._core.search import search, take_step
@@ -102,6 +103,8 @@ def _resume(problem: Problem, given: Given, old: ConjugateGradientState) -> tupl
 
     here = Point(x=x, grad=given.updates, iterations=old.iterations)
     conjugate, memory = continue_from(algorithm, last, step, here)
+    first = ~last.started & (old.iterations == 0)
+    memory = tree.where(first, in_first_units(algorithm, memory, x, given.updates), memory)
     slope = tree.slope(given.grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
 

@@ -1,7 +1,7 @@
 """Examines one point: makes the nudges, and hands each to the stage that asked for it."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
-from jaxcg._base.flow import while_loop
+from jaxcg._base.flow import branch, while_loop
 from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
@@ -17,7 +17,7 @@ from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding
-from jaxcg._core.verdict import flat, stages, units
+from jaxcg._core.verdict import flat, newton, stages, units
 from jaxcg._core.verdict.nudge import Nudge, compare, uphill
 from jaxcg._core.verdict.stages import Examination, Stage, Subject
 from jaxcg._core.verdict.tolerances import Tolerances
@@ -28,20 +28,23 @@ def _is_at(now: Examination, stage: Stage) -> Array:
 
 
 def _begin(subject: Subject) -> Examination:
-    """A blank state is nudged by nothing, which gives it its first evaluation."""
     state, _, tolerances = subject
     zero = jnp.zeros_like(tolerances.value)
-    vanishing = flat.may_be_at_the_origin(state, tolerances) & ~is_blank(state)
+    stage = first_of(
+        (is_blank(state), Stage.START),
+        (flat.may_be_at_the_origin(state, tolerances), Stage.ORIGIN),
+        otherwise=Stage.FIRST,
+    )
     signs = units.downhill(uphill(state.grad))
     return Examination(
         finding=jnp.int32(Finding.NONE),
-        stage=first_of((vanishing, Stage.ORIGIN), otherwise=Stage.FIRST),
+        stage=stage,
         spent=jnp.int32(0),
         rounds=jnp.int32(0),
         units=units.first_units(state.x, state.course.grad_norm, tolerances),
         signs=signs,
         marks=signs,
-        factor=jnp.where(vanishing, tolerances.eps, jnp.where(is_blank(state), zero, 1)),
+        factor=jnp.where(stage == Stage.ORIGIN.value, tolerances.eps, jnp.ones_like(zero)),
         rough=jnp.array(False),
         newton=None,
         size=zero,
@@ -71,29 +74,43 @@ def _next_point(subject: Subject, now: Examination, among: Collection[Stage]) ->
         )
         point = tree.where(_is_at(now, Stage.ORIGIN) | _is_at(now, Stage.PLATEAU), shrunk, point)
     point = box.clip(jax.tree.map(tree.narrow, point, state.x))
-    return tree.where(is_blank(state), state.x, point) if box.bounded else point
+    return tree.where(_is_at(now, Stage.START), state.x, point) if Stage.START in among else point
 
 
 def _advance(
     subject: Subject, now: Examination, nudge: Nudge, among: Collection[Stage]
 ) -> Examination:
-    if set(among) == {Stage.UNITS}:
-        return stages.after_units(subject, now, nudge)
-    if set(among) == {Stage.NEWTON}:
-        return stages.weigh(subject, stages.after_newton(subject, now, nudge))
-    new = tree.where(_is_at(now, Stage.FIRST), stages.after_first(subject, now, nudge), now)
-    if Stage.UNITS in among:  # the first nudge serves as the first round too
-        new = tree.where(_is_at(new, Stage.UNITS), stages.after_units(subject, new, nudge), new)
-        stepped = stages.after_newton(subject, now, nudge)
-        new = tree.where(_is_at(now, Stage.NEWTON), stepped, stages.begin_newton(subject, new))
-        new = tree.where(_is_at(new, Stage.NEWTON), stages.weigh(subject, new), new)
-    new = tree.where(_is_at(now, Stage.ORIGIN), stages.after_origin(subject, now, nudge), new)
-    return tree.where(_is_at(now, Stage.PLATEAU), stages.after_plateau(subject, now, nudge), new)
+    """Hand the nudge to the stage that asked for it, one of those `among` which this loop runs."""
+
+    def act(step: Callable[..., Examination], stage: Stage, wanted: Array) -> Examination:
+        if stage not in among:
+            return now
+        if tree.is_large(subject.state.x):  # a branch would have to store what it is given
+            return tree.where(wanted, step(subject, now, nudge), now)
+        return branch(wanted, lambda now: step(subject, now, nudge), now)
+
+    asked = {stage: _is_at(now, stage) for stage in Stage}
+    measures = asked[Stage.FIRST] | asked[Stage.UNITS]
+    now = act(stages.after_start, Stage.START, asked[Stage.START])
+    now = act(stages.after_origin, Stage.ORIGIN, asked[Stage.ORIGIN])
+    now = act(stages.after_first, Stage.FIRST, asked[Stage.FIRST] & nudge.finite)
+    now = act(stages.after_plateau, Stage.PLATEAU, asked[Stage.PLATEAU])
+    # The first nudge serves as the first round of units too.
+    balances = measures & nudge.finite & _is_at(now, Stage.UNITS)
+    now = act(stages.after_units, Stage.UNITS, balances)
+    if min(among) <= Stage.UNITS:
+        now = branch(measures & ~nudge.finite, stages.retreat, now)
+    if Stage.NEWTON not in among:
+        return now
+    now = act(stages.after_newton, Stage.NEWTON, asked[Stage.NEWTON])
+    if Stage.UNITS in among:
+        now = branch(balances, functools.partial(stages.begin_newton, subject), now)
+    return branch(_is_at(now, Stage.NEWTON), functools.partial(stages.weigh, subject), now)
 
 
 def _anew(state: State, count: Array) -> State:
     """`state`, tied to a count, so that XLA cannot work out `|x|` before a loop and store it."""
-    if tree.size(state.x) <= tree.LARGE:
+    if not tree.is_large(state.x):
         return state
     return state._replace(x=tree.after(count, state.x), grad=tree.after(count, state.grad))
 
@@ -103,7 +120,7 @@ def examine(
 ) -> Examination:
     """Examine `state.x` with at most `budget` evaluations. If they run out there is no finding."""
     box = algorithm.box
-    large = tree.size(state.x) > tree.LARGE
+    large = tree.is_large(state.x)
 
     def subject_of(state: State) -> Subject:
         free = box.without_held(state.grad, state.x, state.grad)
@@ -139,8 +156,8 @@ def examine(
     if algorithm.rescales:
         now = now._replace(last=(state.x, Evaluation(state.value, state.grad, state.aux)))
     if not large:  # in one loop, so that the objective is in the program once
-        return through(tuple(Stage), kernel(stages.begin_newton, subject, now))
-    now = through((Stage.ORIGIN, Stage.FIRST, Stage.PLATEAU), now)
+        return through(tuple(Stage), now._replace(newton=newton.blank(state.x)))
+    now = through((Stage.START, Stage.ORIGIN, Stage.FIRST, Stage.PLATEAU), now)
     now = through((Stage.UNITS,), now)
     now = now._replace(signs=None, marks=None)
     weighed = stages.weigh(subject, stages.begin_newton(subject_of(_anew(state, now.spent)), now))

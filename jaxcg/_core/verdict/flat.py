@@ -45,8 +45,7 @@ def has_run_away(state: State, tolerances: Tolerances) -> Array:
     negative = state.value.astype(tolerances.value.dtype) < -(tolerances.eps**0.6) * abs(
         state.record.first_value
     )
-    leverage = tree.slope(*jax.tree.map(abs, (state.grad, state.x)))
-    return negative & (leverage > RUNAWAY * tolerances.value)
+    return negative & (tree.leverage(state.grad, state.x) > RUNAWAY * tolerances.value)
 
 
 def idle_variables(state: State, nudge: Nudge, energy: Array) -> Tree:

@@ -21,6 +21,14 @@ class Newton(NamedTuple):
     pp: Array
 
 
+def blank(x: Tree) -> Newton:
+    """A placeholder, for a loop that begins the solve on a later turn."""
+    dtype = tree.scalar_dtype(x)
+    vector = tree.widened(tree.zeros_like(x), dtype)
+    zero = jnp.zeros((), dtype)
+    return Newton(direction=vector, residual=vector, gain=zero, rr=zero, uu=zero, up=zero, pp=zero)
+
+
 def begin(residual: Tree) -> Newton:
     rr = tree.dot(residual, residual)
     zero = jnp.zeros_like(rr)

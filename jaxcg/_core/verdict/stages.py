@@ -24,11 +24,12 @@ CYCLES = 20  # times n steps that do not suffice show a valley too narrow to mea
 
 
 class Stage(Code):
-    ORIGIN = 0  # only if x and the value both seem to be vanishing
-    FIRST = 1  # a nudge of each variable by a share of its size
-    PLATEAU = 2  # only if some variable did not answer that
-    UNITS = 3
-    NEWTON = 4
+    START = 0  # only for a blank state, which has yet to be evaluated
+    ORIGIN = 1  # only if x and the value both seem to be vanishing
+    FIRST = 2  # a nudge of each variable by a share of its size
+    PLATEAU = 3  # only if some variable did not answer that
+    UNITS = 4
+    NEWTON = 5
 
 
 class Subject(NamedTuple):
@@ -68,6 +69,11 @@ def to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination
     )
 
 
+def after_start(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+    """Any value is lower than none, so the run goes on from this evaluation."""
+    return now._replace(finding=jnp.int32(Finding.LOWER))
+
+
 def after_origin(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
     at_origin = flat.falls_to_the_origin(subject.state, nudge, subject.tolerances.eps)
     finding = first_of((at_origin, Finding.MINIMUM), otherwise=Finding.NONE)
@@ -81,17 +87,18 @@ def after_first(subject: Subject, now: Examination, nudge: Nudge) -> Examination
     size = total / tolerances.nudge**2
     total = jnp.maximum(tolerances.gentle(total, size), tolerances.nudge**2 * tolerances.value)
     energy = jnp.maximum(total / float(max(tree.size(state.x), 1)), jnp.finfo(total.dtype).tiny)
+    # Noise is the error that a smooth objective's third derivative would not explain.
+    error = jnp.maximum(nudge.error - tolerances.nudge * abs(nudge.curvature), 0)
     # An error that is the slope's, and not the value's, costs its square over the curvature.
-    of_slope = jnp.maximum(nudge.error - 4 * tolerances.eps * tolerances.value, 0)
-    noise = nudge.error + of_slope * ratio(of_slope, abs(nudge.curvature))
+    of_slope = jnp.maximum(error - 4 * tolerances.eps * tolerances.value, 0)
+    noise = error + of_slope * ratio(of_slope, abs(nudge.curvature))
     measured = now._replace(units=now.units._replace(energy=energy), size=size, noise=noise)
     idle = flat.idle_variables(state, nudge, tolerances.allowed_gain(size, noise) + total)
     on_plateau = to_stage(measured, Stage.PLATEAU, flat.SHRINK)._replace(marks=idle)
-    new = tree.where(flat.any_marked(idle), on_plateau, to_stage(measured, Stage.UNITS))
-    return tree.where(nudge.finite, new, _retreat(now))
+    return tree.where(flat.any_marked(idle), on_plateau, to_stage(measured, Stage.UNITS))
 
 
-def _retreat(now: Examination) -> Examination:
+def retreat(now: Examination) -> Examination:
     """The nudge has left the objective's domain, so try a shorter one."""
     return now._replace(
         finding=first_of((now.rounds + 1 >= MOST_ROUNDS, Finding.EDGE), otherwise=Finding.NONE),
@@ -133,7 +140,7 @@ def after_units(subject: Subject, now: Examination, nudge: Nudge) -> Examination
     may_lengthen = tolerances.final | (tolerances.value <= tolerances.floor(size))
     lengthens = settled & ~level & may_lengthen & (room > 0) & ~last
     done = (settled & ~lengthens) | last
-    adjusted = now._replace(
+    return now._replace(
         finding=first_of(
             (done & ~level, Finding.SLOPE),
             (done & ~settled, Finding.ROUGH),
@@ -150,7 +157,6 @@ def after_units(subject: Subject, now: Examination, nudge: Nudge) -> Examination
         plain_gain=energy * steepest**2 / 2,
         excess=(steepest / tolerances.slope) ** 2,
     )
-    return tree.where(nudge.finite, adjusted, _retreat(now))
 
 
 def _clear_of_bounds(subject: Subject, found: Units, v: Tree) -> Tree:

@@ -10,7 +10,7 @@ from jaxcg._core.state import State
 LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
 ROUNDINGS = 3.0  # in x, whose cost may be left to gain
 STALL_ROUNDINGS = 8.0, 30.0  # likewise for a run that falters; more if it has come a long way
-NOISE_MARGIN = 10.0  # over the noise that one nudge has shown
+NOISE_MARGIN = 4.0  # over the noise that one nudge has shown
 GENTLEST = 100.0  # the condition number up to which noise may explain a step
 VANISHED = 2e-20  # of the decrease: a value below this has fallen to nothing, in any precision
 MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
@@ -51,7 +51,7 @@ class Tolerances(Part):
         """
         rounding = (ROUNDINGS * self.eps) ** 2 * size
         share = 1e-4 * self.eps  # 2e-20 or 1e-11
-        return rounding + jnp.minimum(share * self.decrease, max(share, 1e-13) * size)
+        return rounding + jnp.minimum(share * self.decrease, 1e-13 * size)
 
     def hidden(self, size: Array, noise: Array) -> Array:
         """The gain that the measured `noise` hides from a run that has stalled."""
@@ -65,7 +65,7 @@ class Tolerances(Part):
 
     def allowed_step(self, size: Array, noise: Array) -> Array:
         """As an energy. Noise moves a minimum further along a gentle direction."""
-        return self.step**2 * (size + self.value) + GENTLEST * self.hidden(size, noise)
+        return self.step**2 * size + GENTLEST * (self.eps * self.value + self.hidden(size, noise))
 
     def gentle(self, energy: Array, size: Array) -> Array:
         """The `energy` of a nudge, cut down if the objective may not be quadratic that far.
