@@ -12,7 +12,9 @@ from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import normalised
 
-FIRST_SCALE = 3.0  # times the usual s·y / y·y, which suits only the stiffest direction
+FIRST_SCALE = 1.5  # times the usual s·y / y·y, which suits only the stiffest direction
+EARLY_UPDATES = 10  # in which H may shrink as well as grow
+EARLY_SHRINK = 0.7  # the most that it may in one of them
 
 
 class Matrix(NamedTuple):
@@ -48,10 +50,11 @@ class DenseMatrix(Part):
         y = flatten(pair.y)
         hy = _times(memory.inverse, y)
         yhy = jnp.sum(y * hy)
-        # The first τ gives H its units. After that H only grows: BFGS is quick to shrink a matrix
-        # that is too large, and slow to enlarge one that is too small.
+        # The first τ gives H its units, and the next few correct them. After that H only grows:
+        # BFGS is quick to shrink a matrix that is too large, and slow to enlarge one that is small.
+        least = jnp.where(memory.stored <= EARLY_UPDATES, EARLY_SHRINK, jnp.ones_like(yhy))
         tau = jnp.where(
-            memory.stored == 0, tree.ratio(FIRST_SCALE, yhy), jnp.maximum(pair.stiffness, 1)
+            memory.stored == 0, tree.ratio(FIRST_SCALE, yhy), jnp.maximum(pair.stiffness, least)
         )
         usable = pair.usable & (yhy > 0) & jnp.isfinite(tau * yhy)
         forgets = secant.misled | (pair.usable & ~usable)
