@@ -21,8 +21,8 @@ from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.minimize import minimize
 from jaxcg._solve.options import Options, check_options
 from jaxcg._solve.progress import Bar
-from jaxcg._solve.result import Result
-from jaxcg._solve.solve import solve
+from jaxcg._solve.result import Result, with_finding
+from jaxcg._solve.solve import Solved, solve
 
 
 def _axes(in_axes: Any, x: Tree, carried: Tree, args: tuple[Any, ...]) -> list[int | None]:
@@ -107,17 +107,17 @@ def _batch(
     given = list(zip(leaves, axes, strict=True))
     rows = [jnp.moveaxis(leaf, axis, 0) for leaf, axis in given if axis is not None]
 
-    def solve_one(row: list[Array]) -> Result:
+    def solve_one(row: list[Array]) -> Solved:
         own = iter(row)
         leaves = [leaf if axis is None else next(own) for leaf, axis in given]
         x, carried, args = jax.tree.unflatten(structure, leaves)
-        return solve(fun, x, carried, args, bounds, options._replace(progress=False))[0]
+        return solve(fun, x, carried, args, bounds, options._replace(progress=False))
 
     bar = Bar("problem", len(rows[0])) if options.progress else None
     return Batch(solve_one, rows, chunk, numbers, bar)
 
 
-def _solve_all(devices: tuple[Mesh, Any] | None, *arguments: Any) -> Result:
+def _solve_all(devices: tuple[Mesh, Any] | None, *arguments: Any) -> Solved:
     batch = _batch(*arguments)
     if (count := len(batch.rows[0])) == 0:
         return jax.vmap(batch.solve)(batch.rows)
@@ -185,10 +185,10 @@ def minimize_batch(
     )
     turns = count // (chunk_size or batching.chunk_size(numbers))
     if devices is None and (shares := chunks.shares_for(leaves, turns)) > 1:
-        result = chunks.on_cores(shares, count, _batch, *arguments)
+        result, finding = chunks.on_cores(shares, count, _batch, *arguments)
     else:
-        result = call_compiled(_solve_all, devices, *arguments)
+        result, finding = call_compiled(_solve_all, devices, *arguments)
     others, structure = jax.tree.flatten(carried, is_leaf=is_opaque)
     their_axes = zip(others, axes[len(jax.tree.leaves(x)) :], strict=False)
     carried = jax.tree.unflatten(structure, [_leading(*pair, count) for pair in their_axes])
-    return dataclasses.replace(result, x=variables.merge(result.x, carried))
+    return with_finding(dataclasses.replace(result, x=variables.merge(result.x, carried)), finding)

@@ -16,7 +16,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxcg._base.batching import chunk_size, map_chunks, padded
 from jaxcg._base.programs import program_for
 from jaxcg._solve.progress import Bar
-from jaxcg._solve.result import Result
+from jaxcg._solve.solve import Solved
 
 SHARES_PER_CORE = 4  # so that a core with easy problems can take on more
 
@@ -26,31 +26,24 @@ _AXIS = "jaxcg_problems"
 class Batch(NamedTuple):
     """`solve` takes one row of each of `rows`. `chunk` is the user's choice, if there is one."""
 
-    solve: Callable[[list[Array]], Result]
+    solve: Callable[[list[Array]], Solved]
     rows: list[Array]
     chunk: int | None
     numbers: int  # of variables and data in one problem
     bar: Bar | None
 
 
-def in_chunks(batch: Batch, wanted: Array, fetch: Callable[[Any], list[Array]] = list) -> Result:
+def in_chunks(batch: Batch, wanted: Array, fetch: Callable[[Any], list[Array]] = list) -> Solved:
     """Solve `fetch(row)` for each row, on one device. The bar counts those that are `wanted`."""
-    count = len(wanted)
-    most = batch.chunk or chunk_size(batch.numbers)
-    size = math.ceil(count / most) * math.ceil(count / math.ceil(count / most))
 
-    def solve_chunk(given: list[Array]) -> Result:
+    def solve_chunk(given: list[Array], real: Array) -> Solved:
         *rows, wanted = given
-        result = jax.vmap(lambda row: batch.solve(fetch(row)))(rows)
+        result, finding = jax.vmap(lambda row: batch.solve(fetch(row)))(rows)
         if batch.bar is not None:
-            batch.bar.count(wanted & (result.status > 0))
-        return result
+            batch.bar.count(wanted & real & (result.status > 0))
+        return result, finding
 
-    if batch.bar is None:
-        return map_chunks(solve_chunk, [*batch.rows, wanted], most)
-    # Problems that fill up the last chunk must not be counted.
-    given = [*padded(batch.rows, size), jnp.pad(wanted, (0, size - count))]
-    return jax.tree.map(lambda leaf: leaf[:count], map_chunks(solve_chunk, given, most))
+    return map_chunks(solve_chunk, [*batch.rows, wanted], batch.chunk or chunk_size(batch.numbers))
 
 
 def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[Mesh, Any] | None:
@@ -72,22 +65,22 @@ def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[
     return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,)), _AXIS
 
 
-def on_devices(batch: Batch, mesh: Mesh, names: Any) -> Result:
+def on_devices(batch: Batch, mesh: Mesh, names: Any) -> Solved:
     names = names if isinstance(names, tuple) else (names,)
     count = len(batch.rows[0])
     shards = math.prod(mesh.shape[name] for name in names)
     spec = PartitionSpec(names)
     share = math.ceil(count / shards)
 
-    def on_one(rows: list[Array]) -> Result:
+    def on_one(rows: list[Array]) -> Solved:
         index = lax.axis_index(names) * share + jnp.arange(share, dtype=jnp.int32)
         return in_chunks(batch._replace(rows=rows), index < count)
 
     rows = padded(batch.rows, shards * share)
     if AxisType.Explicit in mesh.axis_types:
         rows = jax.sharding.reshard(rows, NamedSharding(mesh, spec))
-    result = jax.shard_map(on_one, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(rows)
-    return result if shards * share == count else jax.tree.map(lambda leaf: leaf[:count], result)
+    solved = jax.shard_map(on_one, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(rows)
+    return solved if shards * share == count else jax.tree.map(lambda leaf: leaf[:count], solved)
 
 
 def _cores() -> int:
@@ -110,7 +103,7 @@ def shares_for(leaves: list[Any], chunks: int) -> int:
     return min(chunks, SHARES_PER_CORE * _cores()) if on_cpu else 1
 
 
-def _solve_share(start: Array, share: int, make: Callable[..., Batch], *arguments: Any) -> Result:
+def _solve_share(start: Array, share: int, make: Callable[..., Batch], *arguments: Any) -> Solved:
     batch = make(*arguments)
     index = start + jnp.arange(share, dtype=start.dtype)
     count = len(batch.rows[0])
@@ -123,11 +116,11 @@ def _solve_share(start: Array, share: int, make: Callable[..., Batch], *argument
 
 
 @jax.jit(static_argnums=1)
-def _joined(parts: list[Result], count: int) -> Result:
+def _joined(parts: list[Solved], count: int) -> Solved:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
 
 
-def on_cores(shares: int, count: int, make: Callable[..., Batch], *arguments: Any) -> Result:
+def on_cores(shares: int, count: int, make: Callable[..., Batch], *arguments: Any) -> Solved:
     """Solve `make(*arguments)` by calls of one compiled program, from a thread for each core."""
     share = math.ceil(count / shares)
     starts = np.arange(0, count, share, dtype=np.int32)

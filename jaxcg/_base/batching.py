@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.kernel import fits, kernel
+from jaxcg._base.kernel import is_simple, kernel
 
 Out = TypeVar("Out")
 
@@ -40,18 +40,21 @@ def padded(rows: list[Array], size: int) -> list[Array]:
     ]
 
 
-def map_chunks(function: Callable[[list[Array]], Out], rows: list[Array], most: int) -> Out:
-    """`function` on equal chunks of at most `most` rows, with the results joined."""
+def map_chunks(function: Callable[[list[Array], Array], Out], rows: list[Array], most: int) -> Out:
+    """`function(chunk, real)` on equal chunks of at most `most` rows, with the results joined.
+
+    The last row is repeated to fill the last chunk, and `real` is false for the repeats.
+    """
     count = len(rows[0])
     turns = math.ceil(count / most)
     if turns == 1:
-        return function(rows)
+        return function(rows, jnp.ones(count, bool))
     chunk = math.ceil(count / turns)
 
     def of_chunk(turn: Array) -> Out:
         """Each chunk is read where it lies, which saves a padded copy of all the data."""
-        index = jnp.minimum(turn * chunk + jnp.arange(chunk, dtype=turn.dtype), count - 1)
-        return function([leaf[index] for leaf in rows])
+        index = turn * chunk + jnp.arange(chunk, dtype=turn.dtype)
+        return function([leaf[jnp.minimum(index, count - 1)] for leaf in rows], index < count)
 
     joined = lambda leaf: leaf.reshape(turns * chunk, *leaf.shape[2:])[:count]
     return jax.tree.map(joined, lax.map(of_chunk, jnp.arange(turns, dtype=jnp.int32)))
@@ -84,11 +87,11 @@ def chunked_under_vmap(function: Callable[..., Out], *args: Any) -> Out:
         placed = any(not jax.typeof(constant).sharding.mesh.empty for constant in constants)
         if placed or not isinstance(count, int) or count == 0:
             outputs = together(rows)
-        elif fits(jaxpr):  # one kernel gains nothing from company, and would have to wait for it
+        elif is_simple(jaxpr):  # a kernel gains nothing from company, and would have to wait for it
             outputs = lax.map(lambda row: on(solve, row), rows)
         else:
             own = sum(leaf.size // count for leaf in rows) + own_outputs
-            outputs = map_chunks(together, rows, chunk_size(own))
+            outputs = map_chunks(lambda chunk, _: together(chunk), rows, chunk_size(own))
         return outputs, [True] * len(outputs)
 
     # A callback must see the whole batch, and so must a collective over its axis.

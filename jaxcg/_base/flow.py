@@ -76,13 +76,13 @@ def _over_the_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Arra
     return in_any_problem(jnp.any(flag)), False
 
 
-def branch(wanted: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """`change(carry)` if it is `wanted`.
+def branch(wanted: Array, change: Callable[..., Carry], carry: Carry, *args: Any) -> Carry:
+    """`change(carry, *args)` if it is `wanted`.
 
     XLA copies the arithmetic that several results share into each of them, but not across a branch.
     So branches compile faster than a selection among all the outcomes.
     """
-    return lax.cond(wanted, change, lambda carry: carry, carry)
+    return lax.cond(wanted, lambda carry: change(carry, *args), lambda carry: carry, carry)
 
 
 def only_if(wanted: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:

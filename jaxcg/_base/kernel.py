@@ -28,7 +28,7 @@ stablehlo: Any = _stablehlo
 NEEDS_MARK = jax.__version_info__ < (0, 12)
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 LARGEST = 4095  # entries in an array; XLA hands a longer sum to a library
-LONGEST = 5000  # operations; the time to compile a kernel grows faster than its length
+LONGEST = 2000  # operations; a longer kernel compiles more slowly than its parts, and on one core
 DTYPES = frozenset(map(np.dtype, ["bool", "int8", "int16", "int32", "int64", "float32", "float64"]))
 OPERATIONS = frozenset(
     """
@@ -61,7 +61,10 @@ class _Body:
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        own = equation.primitive is _kernel
+        for inner in (
+            [equation.params["body"].jaxpr] if own else core.jaxprs_in_params(equation.params)
+        ):
             yield from equations(inner)
 
 
@@ -83,11 +86,15 @@ def _is_simple(equation: core.JaxprEqn) -> bool:
     return of_a_vector and not batched
 
 
+def is_simple(jaxpr: core.Jaxpr) -> bool:
+    """Whether kernels could do all the work of `jaxpr`."""
+    on_cpu = jax.default_backend() == "cpu"
+    return on_cpu and not jaxpr.effects and all(map(_is_simple, equations(jaxpr)))
+
+
 def fits(jaxpr: core.Jaxpr) -> bool:
-    """Whether `jaxpr` is small and simple enough to be one kernel."""
-    if jax.default_backend() != "cpu" or jaxpr.effects:
-        return False
-    return all(i < LONGEST and _is_simple(one) for i, one in enumerate(equations(jaxpr)))
+    """Whether `jaxpr` is short and simple enough to be one kernel."""
+    return sum(1 for _ in equations(jaxpr)) <= LONGEST and is_simple(jaxpr)
 
 
 def kernel(function: Callable[..., Out], *args: Any) -> Out:

@@ -45,6 +45,10 @@ class Metric(Protocol):
         """
 
     @property
+    def needs_probes(self) -> bool:
+        """Whether steps after the first may be untrusted, and so worth a value to size them."""
+
+    @property
     def name(self) -> str:
         """What a printed `Result` calls it."""
 

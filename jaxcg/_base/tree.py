@@ -111,7 +111,7 @@ def dot(a: Tree, b: Tree) -> Array:
 
 def leverage(grad: Tree, x: Tree, unit: Array | None = None) -> Array:
     """`|g|·|x|`: the most that moving each variable by its own size can gain, to first order."""
-    return slope(*jax.tree.map(abs, (grad, x)), unit)
+    return slope(jax.tree.map(abs, grad), jax.tree.map(abs, x), unit)
 
 
 def sum_abs(tree: Tree) -> Array:

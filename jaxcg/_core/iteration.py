@@ -20,7 +20,7 @@ from jaxcg._core.direction import (
     learn,
     next_direction,
 )
-from jaxcg._core.search import Evaluation, search, take_step
+from jaxcg._core.search import Evaluation, evaluation_at, search, take_step
 from jaxcg._core.state import State, blank_scalars
 from jaxcg._core.status import Status
 
@@ -95,8 +95,7 @@ def _inside(algorithm: Algorithm, x: Tree) -> Tree:
 def initial_state(algorithm: Algorithm, objective: Objective, x: Tree, flow: Flow) -> State:
     """The state at `x`, or at the nearest point within the bounds, after one evaluation."""
     x = flow.call(_inside, algorithm, x)
-    (value, aux), grad = objective.with_grad(x)
-    return flow.call(_first_state, algorithm, x, Evaluation(value, grad, aux), flow)
+    return flow.call(_first_state, algorithm, x, evaluation_at(objective, x), flow)
 
 
 def _first_state(algorithm: Algorithm, x: Tree, here: Evaluation, flow: Flow) -> State:

@@ -30,6 +30,11 @@ class Evaluation(NamedTuple):
     aux: Any
 
 
+def evaluation_at(objective: Objective, x: Tree) -> Evaluation:
+    (value, aux), grad = objective.with_grad(x)
+    return Evaluation(value=value, grad=grad, aux=aux)
+
+
 class Found(NamedTuple):
     """A finished search, and the objective at the point where it ended."""
 
@@ -141,8 +146,7 @@ def search(
 
     def evaluate(step: Array) -> tuple[Tried, Evaluation]:
         x = flow.call(_point, algorithm, state, line, step)
-        (value, aux), grad = objective.with_grad(x)
-        there = Evaluation(value=value, grad=grad, aux=aux)
+        there = evaluation_at(objective, x)
         return flow.call(_trial, algorithm, state, line, step, x, there, flow), there
 
     here = Evaluation(value=state.value, grad=state.grad, aux=state.aux)

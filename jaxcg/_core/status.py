@@ -94,5 +94,14 @@ MESSAGES = {
 }
 
 
+def is_cut_off(status: Array) -> Array:
+    """Whether a limit or the callback has ended a run that might have gone on."""
+    return (
+        (status == Status.MAX_ITERATIONS.value)
+        | (status == Status.MAX_EVALUATIONS.value)
+        | (status == Status.STOPPED.value)
+    )
+
+
 def is_running(status: Array) -> Array:
     return status == Status.RUNNING.value

@@ -16,7 +16,6 @@ from jaxcg._base.products import Products, Rule
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.linesearch._searcher import Searcher, searcher_for
 from jaxcg.linesearch._wolfe import LooseWolfe
-from jaxcg.precondition._dense import DenseMatrix
 
 PLAIN_C2 = 0.5
 LEARNED_C2 = 0.9
@@ -54,5 +53,4 @@ def searcher(rule: LineSearch, metric: Metric) -> Searcher:
     if not metric.learns:
         return searcher_for(rule.as_kind(StrongWolfe, PLAIN_C2))
     found = searcher_for(rule.as_kind(LooseWolfe, LEARNED_C2))
-    # A matrix is trusted from its first update on, so the program need not hold a probe.
-    return dataclasses.replace(found, probes=metric.name != DenseMatrix.name)
+    return dataclasses.replace(found, probes=metric.needs_probes)

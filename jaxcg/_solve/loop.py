@@ -16,13 +16,8 @@ from jaxcg._core.iteration import initial_state, iterate, unevaluated_state
 from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import apply_limits, meets_tolerance
-from jaxcg._core.verdict.review import (
-    Watch,
-    first_watch,
-    is_due,
-    needs_the_directions_memory,
-    review,
-)
+from jaxcg._core.verdict import frugal
+from jaxcg._core.verdict.review import Watch, first_watch, is_due, review
 from jaxcg._solve.history import History, add_row, count_again, first_row
 from jaxcg._solve.options import Options
 from jaxcg._solve.progress import Bar
@@ -59,7 +54,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     stopping = options.stopping
     by_verdict = stopping.gtol is None
     starts_blank = by_verdict and algorithm.rescales
-    frugal = needs_the_directions_memory(algorithm, x)
+    drops_direction = frugal.is_needed(algorithm, x)
     bar = Bar("it") if options.progress else None
 
     def limited(state: State, stopped: Array | bool) -> State:
@@ -102,7 +97,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         return flow.iterations(iterates, iteration, now)
 
     def until_reviewed(now: Run) -> Run:
-        if not frugal:
+        if not drops_direction:
             return flow.call(reviewed, flow.call(until_due, now))
         now = now._replace(state=_restarted(algorithm, now.state, flow))
         return reviewed(_without_direction(until_due(now)))
@@ -117,7 +112,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         now = flow.iterations(unfinished, iteration, now)
     elif flow.open_ended:
         now = flow.iterations(
-            unfinished, until_reviewed, _without_direction(now) if frugal else now
+            unfinished, until_reviewed, _without_direction(now) if drops_direction else now
         )
     else:
         now = flow.iterations(unfinished, lambda now: reviewed(iteration(now)), now)

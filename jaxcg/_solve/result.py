@@ -1,5 +1,6 @@
 """What `minimize` returns."""
 
+import collections
 import dataclasses
 from typing import Any
 
@@ -54,19 +55,18 @@ class Result:
 
     @property
     def message(self) -> str:
-        """What happened and what to try; for a batch, a line per status. Read it outside `jit`."""
+        """What happened and what to try; for a batch, a line per cause. Read it outside `jit`."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError(
                 "message is made on the host: read it outside jit and vmap, or use status."
             )
         status = np.asarray(self.status)
+        findings = np.broadcast_to(vars(self).get("_finding", Finding.NONE), status.shape)
+        ends = sorted(zip(status.ravel().tolist(), findings.ravel().tolist(), strict=True))
+        counts = collections.Counter(_explain(*end) for end in ends)
         if status.ndim == 0:
-            return _explain(Status(int(status)), vars(self).get("_finding"))
-        codes, counts = np.unique(status, return_counts=True)
-        return "\n".join(
-            f"{n} of {status.size}: {MESSAGES[Status(c)]}"
-            for c, n in zip(codes, counts, strict=True)
-        )
+            return next(iter(counts))
+        return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())
 
     def __repr__(self) -> str:
         shown = (self.status, self.value, self.iterations, self.grad)
@@ -106,9 +106,9 @@ def with_finding(result: Result, finding: Array) -> Result:
     return result
 
 
-def _explain(status: Status, finding: Array | None) -> str:
-    failed = None if finding is None else FAILED_TESTS.get(Finding(int(finding)))
-    return f"{STALLED} {failed}" if failed and status == Status.NO_PROGRESS else MESSAGES[status]
+def _explain(status: int, finding: int) -> str:
+    failed = FAILED_TESTS.get(Finding(finding)) if status == Status.NO_PROGRESS else None
+    return f"{STALLED} {failed}" if failed else MESSAGES[Status(status)]
 
 
 def _is_concrete(leaf: Any) -> bool:

@@ -30,6 +30,8 @@ from jaxcg.precondition._rescaled import Rescaled
 
 LARGEST_RESCALED = 4000  # variables in plain CG; beyond, units would cost memory and time
 
+Solved = tuple[Result, Array]  # with the last `Finding` of the default test
+
 
 def _borrows_units(algorithm: Algorithm, x: Tree, options: Options) -> bool:
     """Whether to make room for units in a metric whose stored state has none.
@@ -88,8 +90,8 @@ def solve(
     args: tuple[Any, ...],
     bounds: Bounds | None,
     options: Options,
-) -> tuple[Result, Array]:
-    """A result that holds the variables alone, and the last `Finding` of the default test."""
+) -> Solved:
+    """The result holds the variables alone."""
     derivative = options.derivative
     method = options.method
     if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):

@@ -73,6 +73,7 @@ class Compact(Part):
 
     size: int = static()
     learns: ClassVar[bool] = True
+    needs_probes: ClassVar[bool] = True
     is_contraction: ClassVar[bool] = False
 
     @property

@@ -32,6 +32,7 @@ class DenseMatrix(Part):
 
     name: ClassVar[str] = "Dense()"
     learns: ClassVar[bool] = True
+    needs_probes: ClassVar[bool] = False
     is_contraction: ClassVar[bool] = False
 
     def init(self, x: Tree) -> Matrix:

@@ -18,6 +18,7 @@ class Identity(Part):
 
     name: ClassVar[str] = "none (plain CG)"
     learns: ClassVar[bool] = False
+    needs_probes: ClassVar[bool] = True
     is_contraction: ClassVar[bool] = True
 
     def init(self, x: Tree) -> Any:

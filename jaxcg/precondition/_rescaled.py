@@ -33,6 +33,10 @@ class Rescaled(Part):
     def learns(self) -> bool:
         return self.inner.learns
 
+    @property
+    def needs_probes(self) -> bool:
+        return self.inner.needs_probes
+
     def init(self, x: Tree) -> Scaled:
         dtype = tree.scalar_dtype(x)
         return Scaled(

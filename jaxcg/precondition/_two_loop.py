@@ -35,6 +35,7 @@ class TwoLoop(Part):
 
     size: int = static()
     learns: ClassVar[bool] = True
+    needs_probes: ClassVar[bool] = True
     is_contraction: ClassVar[bool] = False
 
     @property

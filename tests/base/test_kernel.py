@@ -95,7 +95,7 @@ def test_objectives_that_cannot_be_one_kernel(term):
 
 @marks
 def test_a_small_solve_is_one_kernel_but_is_exported_with_none():
-    solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x).x)
+    solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, gtol=1e-6).x)
     assert lowered(solve, np.zeros(3)).count("xla_cpu_small_call") == 1
     assert "xla_cpu_small_call" not in jax.export.export(solve)(np.zeros(3)).mlir_module()
 

@@ -259,3 +259,5 @@ def test_the_test_takes_a_few_evaluations_on_an_easy_problem(dtype):
 def test_the_message_names_the_test_that_failed():
     kink = lambda x: rosenbrock(x) + 30 * abs(x[0] - np.pi / 7) + (x[0] == np.pi / 7).astype(float)
     assert "slope test" in jaxcg.minimize(kink, np.zeros(2)).message
+    assert "3 of 3: No step" in (message := jaxcg.minimize_batch(kink, np.zeros((3, 2))).message)
+    assert "slope test" in message

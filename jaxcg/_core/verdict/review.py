@@ -10,13 +10,11 @@ from jaxcg._base.code import first_of
 from jaxcg._base.flow import only_if
 from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
-from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import State, is_blank
-from jaxcg._core.status import Finding, Status, is_running
+from jaxcg._core.status import Finding, Status, is_cut_off, is_running
 from jaxcg._core.stopping import UNLIMITED
-from jaxcg._core.verdict import rescaling
-from jaxcg._core.verdict.examination import examine
+from jaxcg._core.verdict import examination, frugal, rescaling
 from jaxcg._core.verdict.tolerances import VANISHED, Tolerances, tolerances_at
 
 DUE = 1e-5  # roundings of the value and of its decrease: a run that expects less is examined
@@ -70,12 +68,10 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     sooner = min(max(100 * DUE * eps, (1000 * eps) ** 2), eps)
     threshold = jnp.where(tolerances.final, sooner * scale, threshold)
     threshold = jnp.where(running, jnp.minimum(threshold, watch.threshold), threshold)
-    at_limit = (state.status == Status.MAX_ITERATIONS.value) | (
-        state.status == Status.STOPPED.value
-    )
     # Two failed searches in a row are as good as a stall, and cheaper than waiting for one.
     fails_again = running & (state.record.failures == 2)
-    return _has_stalled(state) | fails_again | ((expected < threshold) & (running | at_limit))
+    expects_little = (expected < threshold) & (running | is_cut_off(state.status))
+    return _has_stalled(state) | fails_again | expects_little
 
 
 def review(
@@ -98,6 +94,7 @@ def review(
         return tolerances_at(fixed, final=_falters(fixed)), jnp.where(watch.due, budget, 0)
 
     tolerances, budget = kernel(limits)
+    examine = frugal.examine if frugal.is_needed(algorithm, state.x) else examination.examine
     found = examine(algorithm, objective, fixed, tolerances, budget)
 
     def outcome() -> tuple[Array, Watch, Array]:
@@ -122,11 +119,6 @@ def review(
         restart = lambda state: kernel(rescaling.restart, algorithm, state, found)
         state = only_if(restarts, restart, state)
     return state._replace(gradient_evaluations=spent), watch
-
-
-def needs_the_directions_memory(algorithm: Algorithm, x: Tree) -> bool:
-    """Whether to drop the direction during a review, and to restart if the run goes on."""
-    return not algorithm.rescales and tree.is_large(x)
 
 
 def review_if_stalled(

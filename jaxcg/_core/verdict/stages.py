@@ -10,8 +10,8 @@ from jaxcg._base.code import Code, first_of
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.bounds import Box
 from jaxcg._core.search import Evaluation
-from jaxcg._core.state import State
-from jaxcg._core.status import Finding, Status, is_running
+from jaxcg._core.state import State, is_blank
+from jaxcg._core.status import Finding, is_cut_off
 from jaxcg._core.verdict import flat, newton, units
 from jaxcg._core.verdict.newton import Newton
 from jaxcg._core.verdict.nudge import Nudge, uphill
@@ -60,7 +60,48 @@ class Examination(NamedTuple):
     last: tuple[Tree, Evaluation] | None  # the last nudge, for a run that can go on from it
 
 
-def to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination:
+def subject_of(state: State, box: Box, tolerances: Tolerances) -> Subject:
+    free = box.without_held(state.grad, state.x, state.grad)
+    return Subject(state._replace(grad=free), box, tolerances)
+
+
+def is_at(now: Examination, stage: Stage) -> Array:
+    return now.stage == stage.value
+
+
+def goes_on(now: Examination, budget: Array) -> Array:
+    return (now.finding == Finding.NONE.value) & (now.spent < budget)
+
+
+def begin(subject: Subject) -> Examination:
+    state, _, tolerances = subject
+    zero = jnp.zeros_like(tolerances.value)
+    stage = first_of(
+        (is_blank(state), Stage.START),
+        (flat.may_be_at_the_origin(state, tolerances), Stage.ORIGIN),
+        otherwise=Stage.FIRST,
+    )
+    signs = units.downhill(uphill(state.grad))
+    return Examination(
+        finding=jnp.int32(Finding.NONE),
+        stage=stage,
+        spent=jnp.int32(0),
+        rounds=jnp.int32(0),
+        units=units.first_units(state.x, state.course.grad_norm, tolerances),
+        signs=signs,
+        marks=signs,
+        factor=jnp.where(stage == Stage.ORIGIN.value, tolerances.eps, jnp.ones_like(zero)),
+        rough=jnp.array(False),
+        newton=None,
+        size=zero,
+        noise=zero,
+        plain_gain=zero,
+        excess=zero,
+        last=None,
+    )
+
+
+def _to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination:
     return now._replace(
         stage=jnp.int32(stage),
         rounds=jnp.int32(0),
@@ -69,18 +110,18 @@ def to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination
     )
 
 
-def after_start(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+def after_start(now: Examination) -> Examination:
     """Any value is lower than none, so the run goes on from this evaluation."""
     return now._replace(finding=jnp.int32(Finding.LOWER))
 
 
-def after_origin(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+def after_origin(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
     at_origin = flat.falls_to_the_origin(subject.state, nudge, subject.tolerances.eps)
     finding = first_of((at_origin, Finding.MINIMUM), otherwise=Finding.NONE)
-    return to_stage(now, Stage.FIRST)._replace(finding=finding)
+    return _to_stage(now, Stage.FIRST)._replace(finding=finding)
 
 
-def after_first(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+def after_first(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
     """Read the common energy and the noise from the first nudge, and mark the idle variables."""
     state, _, tolerances = subject
     total = units.total_energy(now.units, uphill(state.grad), nudge.change)
@@ -94,8 +135,8 @@ def after_first(subject: Subject, now: Examination, nudge: Nudge) -> Examination
     noise = error + of_slope * ratio(of_slope, abs(nudge.curvature))
     measured = now._replace(units=now.units._replace(energy=energy), size=size, noise=noise)
     idle = flat.idle_variables(state, nudge, tolerances.allowed_gain(size, noise) + total)
-    on_plateau = to_stage(measured, Stage.PLATEAU, flat.SHRINK)._replace(marks=idle)
-    return tree.where(flat.any_marked(idle), on_plateau, to_stage(measured, Stage.UNITS))
+    on_plateau = _to_stage(measured, Stage.PLATEAU, flat.SHRINK)._replace(marks=idle)
+    return tree.where(flat.any_marked(idle), on_plateau, _to_stage(measured, Stage.UNITS))
 
 
 def retreat(now: Examination) -> Examination:
@@ -108,18 +149,18 @@ def retreat(now: Examination) -> Examination:
     )
 
 
-def after_plateau(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+def after_plateau(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
     """Shrink the idle variables until the value moves. If it falls, this was no minimum."""
     allowed = subject.tolerances.allowed_gain(now.size, now.noise)
     lower = nudge.finite & (nudge.fall > allowed)
     unmoved = (abs(nudge.fall) <= allowed) & ~flat.all_flatten(subject.state, nudge, now.marks)
     further = now._replace(rounds=now.rounds + 1, factor=flat.SHRINK * now.factor)
     goes_on = unmoved & (further.rounds < flat.MOST_SHRINKS)
-    new = tree.where(goes_on, further, to_stage(now, Stage.UNITS))
+    new = tree.where(goes_on, further, _to_stage(now, Stage.UNITS))
     return new._replace(finding=first_of((lower, Finding.LOWER), otherwise=Finding.NONE))
 
 
-def after_units(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+def after_units(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
     """Adjust the units. Once they stand, make the slope test."""
     state, _, tolerances = subject
     grad = uphill(state.grad)
@@ -165,13 +206,13 @@ def _clear_of_bounds(subject: Subject, found: Units, v: Tree) -> Tree:
     return subject.box.where_clear(v, subject.state.x, tree.scale(reach, units.lengths(found)))
 
 
-def begin_newton(subject: Subject, now: Examination) -> Examination:
+def begin_newton(now: Examination, subject: Subject) -> Examination:
     downhill = units.gradient_in(now.units, tree.negate(uphill(subject.state.grad)))
     residual = _clear_of_bounds(subject, now.units, downhill)
     return now._replace(newton=newton.begin(residual))
 
 
-def after_newton(subject: Subject, now: Examination, nudge: Nudge) -> Examination:
+def after_newton(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
     assert now.newton is not None
     image = tree.scale(1 / now.factor, units.gradient_in(now.units, nudge.change))
     image = _clear_of_bounds(subject, now.units, image)
@@ -183,7 +224,7 @@ def after_newton(subject: Subject, now: Examination, nudge: Nudge) -> Examinatio
     )
 
 
-def weigh(subject: Subject, now: Examination) -> Examination:
+def weigh(now: Examination, subject: Subject) -> Examination:
     """The gain test and the step test, on Newton's step as far as it is known."""
     assert now.newton is not None
     state, _, tolerances = subject
@@ -202,8 +243,7 @@ def weigh(subject: Subject, now: Examination) -> Examination:
     small = CYCLES * n <= NEWTON_STEPS[1]
     used = state.gradient_evaluations + state.value_evaluations
     out_of_steps = now.rounds >= (CYCLES * n if small else jnp.clip(used, *NEWTON_STEPS))
-    cut_off = ~is_running(state.status) & (state.status != Status.NO_PROGRESS.value)
-    doubtful = small | now.rough | cut_off | (10 * gain > allowed)
+    doubtful = small | now.rough | is_cut_off(state.status) | (10 * gain > allowed)
     finding = first_of(
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
