@@ -12,7 +12,10 @@ from jaxcg.linesearch._searcher import Searcher
 class Algorithm(Part):
     """A `Method` made ready for one problem.
 
-    `valid` says whether its numbers are in range, and `rescales` whether its metric is `Rescaled`.
+    Attributes:
+        valid: Whether its numbers are in range.
+        rescales: Whether an examination may give its metric, a `Rescaled` one, new units.
+        chooses_units: Whether that metric takes units from the start too.
     """
 
     beta: Rule
@@ -22,8 +25,4 @@ class Algorithm(Part):
     box: Box
     valid: Array
     rescales: bool = static(False)
-
-    @property
-    def learns_units(self) -> bool:
-        """Whether the path may be free of units from the start. That of plain CG is exact."""
-        return self.rescales and self.metric.learns
+    chooses_units: bool = static(False)

@@ -104,7 +104,7 @@ def _first_guess(x_size: Array, d_size: Array, value: Array, gg: Array, unit: Ar
 
 def in_first_units(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> Any:
     """An empty `memory`, in the units that suit a start at `x`."""
-    if not algorithm.learns_units:
+    if not algorithm.chooses_units:
         return memory
     return memory._replace(scales=first_scales(x, algorithm.box.without_held(grad, x, grad)))
 
@@ -115,7 +115,7 @@ def initial_direction(
     """Steepest descent in the metric."""
     z, gg, unit, norm, _ = _precondition(algorithm, memory, x, grad)
     guess = flow.scalars(_first_guess, tree.max_abs(x), tree.max_abs(z), value, gg, unit)
-    if algorithm.learns_units:
+    if algorithm.chooses_units:
         leverage = tree.leverage(algorithm.box.without_held(grad, x, grad), x, unit)
         cautious = ratio(FIRST_SHARE * leverage, gg)
         guess = jnp.where((cautious > 0) & (cautious < guess), cautious, guess)

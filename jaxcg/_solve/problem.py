@@ -113,6 +113,7 @@ def algorithm_for(
         box=box,
         valid=in_range,
         rescales=isinstance(metric, Rescaled),
+        chooses_units=isinstance(metric, Rescaled),
     )
     return algorithm, packing
 

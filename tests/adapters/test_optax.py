@@ -62,6 +62,7 @@ def train(optimizer, fun, params, steps, cached=False):
     [
         Method(),
         Method(preconditioner=precondition.LimitedMemory(3)),
+        methods.automatic(),
         methods.grippo_lucidi(),
         methods.polak_ribiere_armijo(),
         methods.sellami_ndcg_weak(),

@@ -149,6 +149,35 @@ def test_a_small_gradient_is_not_taken_for_a_minimum(fun, start, answer, dtype):
         np.testing.assert_allclose(result.x, answer, rtol=1e-2 if dtype == "float32" else 1e-6)
 
 
+@pytest.mark.parametrize("seed", [641, 4391, 8906, 10796, 14096])
+@pytest.mark.usefixtures("lenient")
+def test_a_peak_in_bad_units_does_not_collapse_to_a_spike(seed):
+    verdict, result = units.outcome(seed, "default", "float32")
+    x_unit, _, _, _, _, truth, _ = units.draw(seed, "float32")[1]
+    assert verdict == "right"
+    np.testing.assert_allclose(result.x * x_unit, truth, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("seed", "name", "dtype"),
+    [
+        (2348, "default", "float32"),  # the third derivative is no noise
+        (1926, "default", "float32"),  # noise hides no gain of ten times its size
+        (922, "plain", "float64"),  # a constant in the value excuses no step
+    ],
+)
+@pytest.mark.usefixtures("lenient")
+def test_an_allowance_does_not_hide_a_real_gain(seed, name, dtype):
+    assert units.outcome(seed, name, dtype)[0] != "wrong"
+
+
+def test_a_quartic_bowl_is_followed_to_the_last_digits_of_x():
+    answer = np.arange(1, 5001, dtype="float32")
+    result = jaxcg.minimize(lambda x: jnp.sum((x - answer) ** 4), np.full(5000, 2, "float32"))
+    assert result.success
+    assert result.value < 1e-3
+
+
 def by_optax(method, fun, x):
     optimizer = jaxcg.conjugate_gradient(method, value_fn=fun)
     state = optimizer.init(x)
@@ -178,6 +207,7 @@ def test_a_stepped_run_gets_the_same_verdict(entry):
     ("name", "method"),
     [
         ("MGH17", jaxcg.methods.automatic()),
+        ("Rat43", jaxcg.methods.automatic()),
         ("Nelson", Method(preconditioner=precondition.Dense())),
         ("Nelson", Method(preconditioner=precondition.LimitedMemory(11))),
         ("Nelson", Method(preconditioner=precondition.LimitedMemory(11, diagonal=True))),
@@ -186,7 +216,7 @@ def test_a_stepped_run_gets_the_same_verdict(entry):
 def test_hard_regressions_of_nist(name, method):
     residuals, starts, certified = nist.regressions()[name]
     result = jaxcg.minimize(lambda b: jnp.sum(residuals(b) ** 2), starts[0], method=method)
-    assert result.success or name != "Nelson"
+    assert result.success or name == "MGH17"
     if result.success:
         assert_close(result.value / jnp.sum(residuals(certified) ** 2), 1.0, 1e-6)
 

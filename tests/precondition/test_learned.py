@@ -42,9 +42,9 @@ def bfgs(inverse, s, y):
 def test_dense_is_self_scaled_bfgs():
     pairs, last = pairs_of(Dense())
     s, y = pairs[0]
-    inverse = bfgs(3 * (s @ y) / (y @ y) * np.eye(8), s, y)
+    inverse = bfgs(1.5 * (s @ y) / (y @ y) * np.eye(8), s, y)
     for s, y in pairs[1:]:
-        inverse = bfgs(max(1, s @ np.linalg.solve(inverse, s) / (s @ y)) * inverse, s, y)
+        inverse = bfgs(max(0.7, s @ np.linalg.solve(inverse, s) / (s @ y)) * inverse, s, y)
     assert_close(last.direction, -inverse @ last.grad)
 
 
