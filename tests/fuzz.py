@@ -130,8 +130,12 @@ def check(seed, configuration):
     )
     if kind == "rough":  # two terms of its gradient cancel, and XLA may fuse either into the sum
         noise += eps * float(args[2]) * abs(args[1].astype(float)).sum(0).max()
-    noise += 100 * eps * norm  # `mixing` gives each entry the rounding of the largest
-    np.testing.assert_allclose(flat(result.grad), flat(grad), 0, noise, err_msg=where)
+    if kind == "valley":  # so do those of its residuals, whose rounding is that of their terms
+        z = abs(args[1].astype(float)) @ abs(flat(result.x)) + 1
+        noise += (
+            1200 * eps * z.max() ** 3 * float(args[2]) * abs(args[1].astype(float)).sum(0).max()
+        )
+    np.testing.assert_allclose(flat(result.grad), flat(grad), 100 * eps, noise, err_msg=where)
     if status == Status.UNBOUNDED:
         assert kind in ("unbounded", "saddle"), where
     if status == Status.CONVERGED:

@@ -62,7 +62,6 @@ def train(optimizer, fun, params, steps, cached=False):
     [
         Method(),
         Method(preconditioner=precondition.LimitedMemory(3)),
-        methods.automatic(),
         methods.grippo_lucidi(),
         methods.polak_ribiere_armijo(),
         methods.sellami_ndcg_weak(),
@@ -76,6 +75,14 @@ def test_the_iterates_and_the_evaluations_are_those_of_minimize(method):
     result = jaxcg.minimize(rosenbrock, START, method=method, max_iterations=12)
     assert_close((params, state.value, state.grad), (result.x, result.value, result.grad), 1e-6)
     assert (fun.gradients, fun.values) == (result.gradient_evaluations, result.value_evaluations)
+
+
+def test_a_learned_metric_starts_in_the_units_that_minimize_does():
+    unit = np.array([1e-4, 1e3])
+    fun = lambda x: rosenbrock(x * unit)
+    params, _ = train(jaxcg.conjugate_gradient(methods.automatic()), fun, START / unit, 4)
+    assert_close(params * unit, jaxcg.minimize(fun, START / unit, max_iterations=4).x * unit, 1e-6)
+    assert (abs(params * unit - START) > 1e-2).all()
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

@@ -63,7 +63,7 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     threshold = DUE * eps * scale
     # A value that is plunging to zero is cheap to follow, whatever the precision.
     plunging = expected > tolerances.value / 4
-    to_nothing = jnp.minimum(threshold, VANISHED / 10 * tolerances.decrease)
+    to_nothing = jnp.minimum(threshold, VANISHED / 1000 * tolerances.decrease)
     threshold = jnp.where(plunging, to_nothing, threshold)
     sooner = min(max(100 * DUE * eps, (1000 * eps) ** 2), eps)
     threshold = jnp.where(tolerances.final, sooner * scale, threshold)

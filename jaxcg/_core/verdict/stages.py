@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import tree
 from jaxcg._base.code import Code, first_of
@@ -236,6 +236,9 @@ def weigh(now: Examination, subject: Subject) -> Examination:
     # Among many variables it is all but orthogonal to the way there.
     distance = jnp.sqrt((now.size + tolerances.value) / energy)
     unseen = energy * jnp.sqrt(now.newton.rr) * distance / min(max(n**0.5 / 2, 1), 10)
+    # Along a step whose curvature is too gentle to measure, the slope may last as far.
+    onward = 2 * gain * distance * lax.rsqrt(now.newton.uu)
+    unmeasured = 2 * now.newton.gain < tolerances.least_curvature * now.newton.uu
     vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
 
     # If the steps run out on a large problem, the estimate so far has to do. It does not where
@@ -248,6 +251,7 @@ def weigh(now: Examination, subject: Subject) -> Examination:
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
         (now.newton.uu > tolerances.allowed_step(now.size, now.noise) / energy, Finding.STEP),
+        (small & ~vanished & unmeasured & (onward > allowed), Finding.STEP),
         (vanished | (unseen <= allowed), Finding.MINIMUM),
         (out_of_steps & doubtful, Finding.STEP),
         (out_of_steps, Finding.MINIMUM),

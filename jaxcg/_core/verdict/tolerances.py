@@ -9,7 +9,7 @@ from jaxcg._core.state import State
 
 LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
 ROUNDINGS = 3.0  # in x, whose cost may be left to gain
-STALL_ROUNDINGS = 8.0, 30.0  # likewise for a run that falters; more if it has come a long way
+STALL_ROUNDINGS = 8.0, 30.0  # likewise for a run that falters; more if that is the whole value
 NOISE_MARGIN = 4.0  # over the noise that one nudge has shown
 GENTLEST = 100.0  # the condition number up to which noise may explain a step
 VANISHED = 2e-20  # of the decrease: a value below this has fallen to nothing, in any precision
@@ -44,6 +44,11 @@ class Tolerances(Part):
         """The largest decrease that is left, as a share of the value: 9e-8 or 1e-4."""
         return min(self.eps**0.45, 1e-4)
 
+    @property
+    def least_curvature(self) -> float:
+        """The least that nudges can measure, as a share of each variable's own: 1e-10 or 1e-4."""
+        return 4 * self.eps ** (2 / 3)
+
     def floor(self, size: Array) -> Array:
         """The gain that is negligible even if the least value is zero.
 
@@ -60,7 +65,7 @@ class Tolerances(Part):
 
     def allowed_gain(self, size: Array, noise: Array) -> Array:
         fewest, most = (min(count * self.eps, self.nudge) ** 2 * size for count in STALL_ROUNDINGS)
-        stalled = jnp.where(self.final, jnp.clip(MOST_NOISE**2 * self.decrease, fewest, most), 0)
+        stalled = jnp.where(self.final, jnp.where(self.value <= most, most, fewest), 0)
         return self.gain * self.value + self.floor(size) + stalled + self.hidden(size, noise)
 
     def allowed_step(self, size: Array, noise: Array) -> Array:
