@@ -28,6 +28,7 @@ stablehlo: Any = _stablehlo
 NEEDS_MARK = jax.__version_info__ < (0, 12)
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 LARGEST = 4095  # entries in an array; XLA hands a longer sum to a library
+LARGEST_MATRIX = 2**15  # entries in one that is only multiplied by vectors, or handed on
 LONGEST = 2000  # operations; a longer kernel compiles more slowly than its parts, and on one core
 DTYPES = frozenset(map(np.dtype, ["bool", "int8", "int16", "int32", "int64", "float32", "float64"]))
 OPERATIONS = frozenset(
@@ -41,6 +42,7 @@ OPERATIONS = frozenset(
     squeeze stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
+HANDS_ON = frozenset({"custom_vmap_call", "jaxcg_kernel", "jit", "stop_gradient", "while"})
 
 _kernel = core.Primitive("jaxcg_kernel")
 _kernel.multiple_results = True
@@ -68,22 +70,26 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from equations(inner)
 
 
-def _is_small(aval: Any) -> bool:
+def _is_within(limit: int, aval: Any) -> bool:
     size = math.prod(aval.shape)  # not an int if the shape is symbolic
     ordinary = aval.dtype in DTYPES and aval.sharding.mesh.empty
-    return ordinary and isinstance(size, int) and 0 < size <= LARGEST
+    return ordinary and isinstance(size, int) and 0 < size <= limit
 
 
 def _is_simple(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     avals: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
-    if name not in OPERATIONS or not all(map(_is_small, avals)):
+    if name not in OPERATIONS:
         return False
     if name != "dot_general":
-        return True
+        limit = LARGEST_MATRIX if name in HANDS_ON else LARGEST
+        return all(_is_within(limit, aval) for aval in avals)
     (summed, _), (batched, _) = equation.params["dimension_numbers"]
-    of_a_vector = any(aval.ndim == len(summed) for aval in avals[:2])  # no library takes those
-    return of_a_vector and not batched
+    vector, matrix = sorted(avals[:2], key=lambda aval: aval.ndim)
+    of_a_vector = vector.ndim == len(summed) and not batched  # no library takes those
+    limit = LARGEST_MATRIX if (vector.ndim, matrix.ndim) == (1, 2) else LARGEST
+    small = _is_within(LARGEST, vector) and _is_within(LARGEST, avals[2])
+    return of_a_vector and small and _is_within(limit, matrix)
 
 
 def is_simple(jaxpr: core.Jaxpr) -> bool:

@@ -77,6 +77,21 @@ def test_sums_and_products_at_the_size_limit(shape, dtype):
     assert_close(jax.jit(lambda a: kernel.kernel(vectors, a))(data), vectors(data), 1e-4)
 
 
+@marks
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("shape", [(4095, 8), (8, 4095), (181, 181)])
+def test_a_matrix_that_only_multiplies_vectors_may_be_larger(shape, dtype):
+    matrix = np.random.default_rng(0).uniform(size=shape).astype(dtype)
+
+    def power(matrix, v):
+        turn = lambda carry: (carry[0] + 1, (matrix @ carry[1]) @ matrix / matrix.size)
+        return lax.while_loop(lambda carry: carry[0] < 3, turn, (0, v))[1]
+
+    marked = lambda *args: kernel.kernel(power, *args)
+    assert "xla_cpu_small_call" in lowered(marked, matrix, matrix[0])
+    assert_close(jax.jit(marked)(matrix, matrix[0]), power(matrix, matrix[0]), 1e-4)
+
+
 @pytest.mark.parametrize(
     "term",
     [
