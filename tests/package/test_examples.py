@@ -51,7 +51,7 @@ def test_example(path):
     assert holds([float(match[match.lastindex]) for match in re.finditer(pattern, output)]), output
 
 
-def test_a_default_solve_works_in_five_vectors():
+def test_a_default_solve_works_in_under_five_vectors():
     """It is here since the other tests turn off XLA's optimisations."""
     code = """
 import jax, jaxcg
@@ -60,7 +60,7 @@ x = jax.ShapeDtypeStruct((10**6,), "float32")
 program = jax.jit(lambda x, w: jaxcg.minimize(fun, x, (w,))).lower(x, x).compile()
 print(program.memory_analysis().temp_size_in_bytes / 4e6)
 """
-    assert 1 <= float(run("-c", code)) < 5.01  # the scalars take a few kilobytes
+    assert 1 <= float(run("-c", code)) < 4.6  # the units take half a vector in float32
 
 
 def code_of(page):

@@ -11,7 +11,7 @@ from jaxcg._core.search import Evaluation, evaluation_at
 from jaxcg._core.state import State
 from jaxcg._core.verdict import newton, points, stages
 from jaxcg._core.verdict.nudge import Nudge, compare
-from jaxcg._core.verdict.stages import Examination, Stage, Subject, is_at
+from jaxcg._core.verdict.state import Examination, Stage, Subject, begin, goes_on, is_at, subject_of
 from jaxcg._core.verdict.tolerances import Tolerances
 
 
@@ -39,7 +39,7 @@ def examine(
 
     All the stages share one loop, so that the objective is in the program once.
     """
-    subject = stages.subject_of(state, algorithm.box, tolerances)
+    subject = subject_of(state, algorithm.box, tolerances)
 
     def after(now: Examination, x: Tree, there: Evaluation) -> Examination:
         new = _advance(subject, now, compare(state, x, there))
@@ -51,7 +51,7 @@ def examine(
         new = kernel(after, now._replace(last=None), x, there)
         return new._replace(last=None if now.last is None else (x, there))
 
-    now = kernel(stages.begin, subject)._replace(newton=newton.blank(state.x))
+    now = kernel(begin, subject)._replace(newton=newton.blank(state.x))
     if algorithm.rescales:
         now = now._replace(last=(state.x, Evaluation(state.value, state.grad, state.aux)))
-    return while_loop(lambda now: stages.goes_on(now, budget), turn, now)
+    return while_loop(lambda now: goes_on(now, budget), turn, now)

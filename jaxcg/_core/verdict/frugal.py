@@ -18,7 +18,7 @@ from jaxcg._core.search import evaluation_at
 from jaxcg._core.state import State
 from jaxcg._core.verdict import points, stages
 from jaxcg._core.verdict.nudge import Nudge, compare
-from jaxcg._core.verdict.stages import Examination, Stage, Subject, is_at
+from jaxcg._core.verdict.state import Examination, Stage, Subject, begin, goes_on, is_at, subject_of
 from jaxcg._core.verdict.tolerances import Tolerances
 
 
@@ -56,7 +56,7 @@ def examine(
             # Tied to the count, or XLA would store `|x|`, the lengths and more before the loop.
             x, grad, units = tree.after(old.spent, (state.x, state.grad, old.units))
             here = state._replace(x=x, grad=grad)
-            subject = stages.subject_of(here, algorithm.box, tolerances)
+            subject = subject_of(here, algorithm.box, tolerances)
             tied = old._replace(units=units)
             nudged = point(subject, tied)
             there = evaluation_at(objective, nudged)
@@ -65,11 +65,10 @@ def examine(
             unchanged = new.units is units
             return new._replace(spent=old.spent + 1, units=old.units if unchanged else new.units)
 
-        goes_on = lambda now: stages.goes_on(now, budget) & (now.stage <= last.value)
-        return while_loop(goes_on, turn, now)
+        return while_loop(lambda now: goes_on(now, budget) & (now.stage <= last.value), turn, now)
 
-    subject = stages.subject_of(state, algorithm.box, tolerances)
-    now = until_past(Stage.PLATEAU, points.before_newton, _before_units, stages.begin(subject))
+    subject = subject_of(state, algorithm.box, tolerances)
+    now = until_past(Stage.PLATEAU, points.before_newton, _before_units, begin(subject))
     now = until_past(Stage.UNITS, points.by_units, _in_units, now)
     now = now._replace(signs=None, marks=None)
     weighed = stages.weigh(stages.begin_newton(now, subject), subject)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxcg._base import tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.verdict import units
-from jaxcg._core.verdict.stages import Examination, Stage, Subject, is_at
+from jaxcg._core.verdict.state import Examination, Stage, Subject, is_at
 
 
 def _lengths(now: Examination) -> Tree:

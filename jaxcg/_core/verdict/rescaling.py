@@ -13,7 +13,7 @@ from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding, Status, is_running
 from jaxcg._core.verdict import units
-from jaxcg._core.verdict.stages import Examination
+from jaxcg._core.verdict.state import Examination
 from jaxcg._core.verdict.tolerances import Tolerances
 from jaxcg.precondition import _rescaled as rescaled
 

@@ -1,104 +1,22 @@
 """The stages of an examination, and what each makes of a nudge."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.code import Code, first_of
+from jaxcg._base.code import first_of
 from jaxcg._base.tree import Tree, ratio
-from jaxcg._core.bounds import Box
-from jaxcg._core.search import Evaluation
-from jaxcg._core.state import State, is_blank
+from jaxcg._core.state import State
 from jaxcg._core.status import Finding, is_cut_off
 from jaxcg._core.verdict import flat, newton, units
-from jaxcg._core.verdict.newton import Newton
 from jaxcg._core.verdict.nudge import Nudge, uphill
-from jaxcg._core.verdict.tolerances import Tolerances
+from jaxcg._core.verdict.state import Examination, Stage, Subject
 from jaxcg._core.verdict.units import Units
 
 MOST_ROUNDS = 20  # of nudges that look for the units
 NEWTON_STEPS = 20, 200  # between these, as many as the run's own evaluations
-CYCLES = 20  # times n steps that do not suffice show a valley too narrow to measure
-
-
-class Stage(Code):
-    START = 0  # only for a blank state, which has yet to be evaluated
-    ORIGIN = 1  # only if x and the value both seem to be vanishing
-    FIRST = 2  # a nudge of each variable by a share of its size
-    PLATEAU = 3  # only if some variable did not answer that
-    UNITS = 4
-    NEWTON = 5
-
-
-class Subject(NamedTuple):
-    """What is examined. In `state.grad`, the variables that are held on a bound have a zero."""
-
-    state: State
-    box: Box
-    tolerances: Tolerances
-
-
-class Examination(NamedTuple):
-    """An examination so far. It is over when it has a `finding`."""
-
-    finding: Array
-    stage: Array
-    spent: Array  # evaluations in all
-    rounds: Array  # evaluations in this stage
-    units: Units
-    signs: Tree  # of the next nudge, before the last stage
-    marks: Tree  # what a stage notes of each variable
-    factor: Array  # what the next nudge is multiplied by, or the variables that are to shrink
-    rough: Array  # whether a longer nudge has met far more curvature than a shorter one
-    newton: Newton | None  # None until it is needed, if memory is short
-    size: Array  # what an error as large as x would cost
-    noise: Array  # in the value
-    plain_gain: Array  # that of a Newton step which took the Hessian to be diagonal
-    excess: Array  # what is left to gain, over what is allowed
-    last: tuple[Tree, Evaluation] | None  # the last nudge, for a run that can go on from it
-
-
-def subject_of(state: State, box: Box, tolerances: Tolerances) -> Subject:
-    free = box.without_held(state.grad, state.x, state.grad)
-    return Subject(state._replace(grad=free), box, tolerances)
-
-
-def is_at(now: Examination, stage: Stage) -> Array:
-    return now.stage == stage.value
-
-
-def goes_on(now: Examination, budget: Array) -> Array:
-    return (now.finding == Finding.NONE.value) & (now.spent < budget)
-
-
-def begin(subject: Subject) -> Examination:
-    state, _, tolerances = subject
-    zero = jnp.zeros_like(tolerances.value)
-    stage = first_of(
-        (is_blank(state), Stage.START),
-        (flat.may_be_at_the_origin(state, tolerances), Stage.ORIGIN),
-        otherwise=Stage.FIRST,
-    )
-    signs = units.downhill(uphill(state.grad))
-    return Examination(
-        finding=jnp.int32(Finding.NONE),
-        stage=stage,
-        spent=jnp.int32(0),
-        rounds=jnp.int32(0),
-        units=units.first_units(state.x, state.course.grad_norm, tolerances),
-        signs=signs,
-        marks=signs,
-        factor=jnp.where(stage == Stage.ORIGIN.value, tolerances.eps, jnp.ones_like(zero)),
-        rough=jnp.array(False),
-        newton=None,
-        size=zero,
-        noise=zero,
-        plain_gain=zero,
-        excess=zero,
-        last=None,
-    )
+FEW = 10  # variables, among which Newton's step has to be found in full
+CYCLES = 20  # times n steps that do not suffice for that show a valley too narrow to measure
 
 
 def _to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination:
@@ -224,6 +142,21 @@ def after_newton(now: Examination, subject: Subject, nudge: Nudge) -> Examinatio
     )
 
 
+def _out_of_steps(now: Examination, state: State) -> Array:
+    n = tree.size(state.x)
+    used = state.gradient_evaluations + state.value_evaluations
+    return now.rounds >= (CYCLES * n if n <= FEW else jnp.clip(used, *NEWTON_STEPS))
+
+
+def _newton_factor(now: Examination, subject: Subject) -> Array:
+    """The curvature of a gentle direction shows best over the cube root of the rounding unit."""
+    assert now.newton is not None
+    tolerances = subject.tolerances
+    wanted = tolerances.gentle(tolerances.eps ** (2 / 3) * now.size, now.size)
+    least = float(tree.size(subject.state.x))
+    return jnp.sqrt(jnp.maximum(wanted / now.units.energy, least) / now.newton.pp)
+
+
 def weigh(now: Examination, subject: Subject) -> Examination:
     """The gain test and the step test, on Newton's step as far as it is known."""
     assert now.newton is not None
@@ -232,32 +165,34 @@ def weigh(now: Examination, subject: Subject) -> Examination:
     n = tree.size(state.x)
     allowed = tolerances.allowed_gain(now.size, now.noise)
     gain = energy * now.newton.gain
+    vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
+
     # On a convex objective, the residual can gain no more than its slope times the distance.
     # Among many variables it is all but orthogonal to the way there.
     distance = jnp.sqrt((now.size + tolerances.value) / energy)
     unseen = energy * jnp.sqrt(now.newton.rr) * distance / min(max(n**0.5 / 2, 1), 10)
+
     # Along a step whose curvature is too gentle to measure, the slope may last as far.
-    onward = 2 * gain * distance * lax.rsqrt(now.newton.uu)
     unmeasured = 2 * now.newton.gain < tolerances.least_curvature * now.newton.uu
-    vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
+    onward = 2 * gain * distance * lax.rsqrt(now.newton.uu)
+    endless = (n <= FEW) & ~vanished & unmeasured & (onward > allowed)
+    too_long = now.newton.uu > tolerances.allowed_step(now.size, now.noise) / energy
 
     # If the steps run out on a large problem, the estimate so far has to do. It does not where
     # it is near the limit, or where the run itself was cut off while it still gained.
-    small = CYCLES * n <= NEWTON_STEPS[1]
-    used = state.gradient_evaluations + state.value_evaluations
-    out_of_steps = now.rounds >= (CYCLES * n if small else jnp.clip(used, *NEWTON_STEPS))
-    doubtful = small | now.rough | is_cut_off(state.status) | (10 * gain > allowed)
+    out_of_steps = _out_of_steps(now, state)
+    doubtful = (n <= FEW) | now.rough | is_cut_off(state.status) | (10 * gain > allowed)
     finding = first_of(
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
-        (now.newton.uu > tolerances.allowed_step(now.size, now.noise) / energy, Finding.STEP),
-        (small & ~vanished & unmeasured & (onward > allowed), Finding.STEP),
+        (too_long | endless, Finding.STEP),
         (vanished | (unseen <= allowed), Finding.MINIMUM),
         (out_of_steps & doubtful, Finding.STEP),
         (out_of_steps, Finding.MINIMUM),
         otherwise=Finding.NONE,
     )
-    # The curvature of a gentle direction shows best over the cube root of the rounding unit.
-    wanted = tolerances.gentle(tolerances.eps ** (2 / 3) * now.size, now.size)
-    factor = jnp.sqrt(jnp.maximum(wanted / energy, float(n)) / now.newton.pp)
-    return now._replace(finding=finding, factor=factor, excess=jnp.fmax(now.excess, gain / allowed))
+    return now._replace(
+        finding=finding,
+        factor=_newton_factor(now, subject),
+        excess=jnp.fmax(now.excess, gain / allowed),
+    )
