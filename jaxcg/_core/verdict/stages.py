@@ -1,7 +1,7 @@
 """The stages of an examination, and what each makes of a nudge."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
@@ -17,6 +17,7 @@ MOST_ROUNDS = 20  # of nudges that look for the units
 NEWTON_STEPS = 20, 200  # between these, as many as the run's own evaluations
 FEW = 10  # variables, among which Newton's step has to be found in full
 CYCLES = 20  # times n steps that do not suffice for that show a valley too narrow to measure
+UNDERSTATED = 16.0  # how many times too short Newton's step may come out in such a valley
 
 
 def _to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination:
@@ -172,11 +173,11 @@ def weigh(now: Examination, subject: Subject) -> Examination:
     distance = jnp.sqrt((now.size + tolerances.value) / energy)
     unseen = energy * jnp.sqrt(now.newton.rr) * distance / min(max(n**0.5 / 2, 1), 10)
 
-    # Along a step whose curvature is too gentle to measure, the slope may last as far.
+    # Where the curvature is too gentle to measure, the true step may be far longer.
     unmeasured = 2 * now.newton.gain < tolerances.least_curvature * now.newton.uu
-    onward = 2 * gain * distance * lax.rsqrt(now.newton.uu)
-    endless = (n <= FEW) & ~vanished & unmeasured & (onward > allowed)
-    too_long = now.newton.uu > tolerances.allowed_step(now.size, now.noise) / energy
+    doubted = (n <= FEW) & unmeasured & ~vanished
+    uu = jnp.where(doubted, UNDERSTATED**2 * now.newton.uu, now.newton.uu)
+    too_long = uu > tolerances.allowed_step(now.size, now.noise) / energy
 
     # If the steps run out on a large problem, the estimate so far has to do. It does not where
     # it is near the limit, or where the run itself was cut off while it still gained.
@@ -185,7 +186,7 @@ def weigh(now: Examination, subject: Subject) -> Examination:
     finding = first_of(
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
-        (too_long | endless, Finding.STEP),
+        (too_long, Finding.STEP),
         (vanished | (unseen <= allowed), Finding.MINIMUM),
         (out_of_steps & doubtful, Finding.STEP),
         (out_of_steps, Finding.MINIMUM),
