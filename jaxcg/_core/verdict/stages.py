@@ -180,9 +180,12 @@ def weigh(now: Examination, subject: Subject) -> Examination:
     too_long = uu > tolerances.allowed_step(now.size, now.noise) / energy
 
     # If the steps run out on a large problem, the estimate so far has to do. It does not where
-    # it is near the limit, or where the run itself was cut off while it still gained.
+    # the run itself was cut off while it still gained, or where it is near the limit. The cost of
+    # rounding x is no part of that limit, since it bounds nothing along a gentle direction.
     out_of_steps = _out_of_steps(now, state)
-    doubtful = (n <= FEW) | now.rough | is_cut_off(state.status) | (10 * gain > allowed)
+    limit = tolerances.allowed_gain(jnp.zeros_like(now.size), now.noise)
+    near_limit = (10 * gain > limit) & (tolerances.value > allowed)
+    doubtful = (n <= FEW) | now.rough | is_cut_off(state.status) | near_limit
     finding = first_of(
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
