@@ -72,6 +72,7 @@ def first():
 
         ours, with_gtol, theirs = np.min([once(), once()], 0)
         lines.append([label, f"{ours:.1f} s", f"{ours / theirs:.2f}", f"{with_gtol / theirs:.2f}"])
+        print(*lines[-1], file=sys.stderr)
     return ["trace and compile", "no options", "/ optax L-BFGS", "with a gtol, / optax"], lines
 
 

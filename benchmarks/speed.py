@@ -215,6 +215,7 @@ def batch(count=2048):
                 f"{times[chunked] / times[vmapped]:.2f} ({', '.join(chunked)})",
             ]
         )
+        print(*lines[-1], file=sys.stderr)
         jax.clear_caches()
     ways = ["minimize_batch", "jit(vmap(minimize))", "fastest chunked peer"]
     return [f"{count:,} problems", "solved", "fastest vmapped peer", *ways], lines
