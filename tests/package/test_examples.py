@@ -60,7 +60,7 @@ x = jax.ShapeDtypeStruct((10**6,), "float32")
 program = jax.jit(lambda x, w: jaxcg.minimize(fun, x, (w,))).lower(x, x).compile()
 print(program.memory_analysis().temp_size_in_bytes / 4e6)
 """
-    assert 1 <= float(run("-c", code)) < 4.6  # the units take half a vector in float32
+    assert 1 <= float(run("-c", code)) < 4.8  # the units and their marks take 0.75 in float32
 
 
 def code_of(page):
