@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.kernel import is_simple, kernel
+from jaxcg._base.kernels.grouping import eval_in_kernels, in_kernels
+from jaxcg._base.kernels.simple import is_simple
 
 Out = TypeVar("Out")
 
@@ -69,7 +70,7 @@ def chunked_under_vmap(function: Callable[..., Out], *args: Any) -> Out:
     own_outputs = sum(aval.size for aval in closed.out_avals)
 
     def body(*constants: Any) -> list[Any]:
-        return kernel(jax.core.eval_jaxpr, jaxpr, constants)
+        return eval_in_kernels(jaxpr, constants)
 
     solve = jax.custom_batching.custom_vmap(body)
 
@@ -83,7 +84,10 @@ def chunked_under_vmap(function: Callable[..., Out], *args: Any) -> Out:
                 *(next(given) if own else c for c, own in zip(constants, batched, strict=True))
             )
 
-        together = jax.vmap(lambda row: on(body, row))
+        def together(rows: list[Array]) -> list[Any]:
+            plainly = lambda *constants: jax.core.eval_jaxpr(jaxpr, constants)
+            return in_kernels(jax.vmap(lambda row: on(plainly, row)), rows)
+
         placed = any(not jax.typeof(constant).sharding.mesh.empty for constant in constants)
         if placed or not isinstance(count, int) or count == 0:
             outputs = together(rows)

@@ -14,10 +14,9 @@ CUBIC = frozenset({"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"})
 
 
 class Cost(NamedTuple):
-    """`work` is in units of reading one number. `bytes` is the size of the largest array."""
-
-    work: float
-    bytes: int
+    work: float  # in units of reading one number
+    bytes: int  # of the largest array
+    operations: int  # in the program, which the time to compile it follows
 
 
 def _size(variable: Any) -> int:
@@ -53,14 +52,16 @@ def _own_work(equation: core.JaxprEqn) -> float:
 
 def cost_of(jaxpr: core.Jaxpr) -> Cost:
     work = 0.0
+    operations = len(jaxpr.eqns)
     largest = max(map(_bytes, (*jaxpr.constvars, *jaxpr.invars)), default=0)
     for equation in jaxpr.eqns:
         inner = [cost_of(one) for one in core.jaxprs_in_params(equation.params)]
         largest = max([largest, *map(_bytes, equation.outvars), *(one.bytes for one in inner)])
+        operations += sum(one.operations for one in inner)
         name = equation.primitive.name
         turns = {"scan": equation.params.get("length"), "while": LOOP_TURNS}.get(name, 1)
         if inner and isinstance(turns, int):
             work += turns * max(one.work for one in inner)
         else:
             work += _own_work(equation)
-    return Cost(work=work, bytes=largest)
+    return Cost(work=work, bytes=largest, operations=operations)

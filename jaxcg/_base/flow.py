@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base.kernel import kernel
-
 Carry = TypeVar("Carry")
 Out = TypeVar("Out")
 
@@ -50,11 +48,11 @@ class Flow:
 
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         """Do the arithmetic between two evaluations of the objective."""
-        return kernel(function, *args)
+        return function(*args)
 
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
         """Call a function of a few scalars, whose untaken branches may not be finite."""
-        return kernel(function, *args)
+        return function(*args)
 
     def trial(self, evaluate: Callable[[Array], Out], step: Array) -> Out:
         """Evaluate at a step where the objective may not be finite."""

@@ -131,10 +131,11 @@ def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:
 def with_gradient(traced: Traced, x: Tree, packing: Packing) -> TracedObjective:
     """The objective on packed vectors like `x`. Its gradient is traced and lowered only once."""
 
-    def run(constants: list[Any], x: Tree) -> Any:
+    def on_packed(constants: list[Any], x: Tree) -> Any:
         return traced.run(constants, packing.unpack(x))
 
-    reverse = jax.jit(jax.value_and_grad(run, argnums=1, has_aux=True))
+    run = jax.jit(on_packed)
+    reverse = jax.jit(jax.value_and_grad(on_packed, argnums=1, has_aux=True))
     try:
         reverse.trace(traced.constants, x)
         return TracedObjective(traced.constants, run, run_with_grad=reverse, forward=False)

@@ -1,16 +1,23 @@
 """Joins small leaves into one vector, so that a program does not grow with their number."""
 
+import collections
 import dataclasses
+import functools
+import itertools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
 from jaxcg._base.tree import Tree
 
+Shapes = tuple[tuple[int, ...], ...]
+
 LARGEST = 2**14  # entries in a leaf that is packed; copying a larger one costs more than it saves
+MANY = 8  # leaves of one shape, which are gathered
 
 
 def may_be_sharded(x: Tree) -> bool:
@@ -21,12 +28,49 @@ def may_be_sharded(x: Tree) -> bool:
     return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(x))
 
 
+def _slices(shapes: Shapes, block: Array) -> list[Array]:
+    pieces = lax.split(block, [math.prod(shape) for shape in shapes])
+    return [lax.reshape(piece, shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def _gathered(block: Array, start: int, shape: tuple[int, ...]) -> Array:
+    """In at least two rows, since XLA would turn the gathering of one back into a slice."""
+    size = math.prod(shape)
+    width = next(size // rows for rows in range(2, size + 1) if size % rows == 0)
+    starts = np.arange(start, start + size, width, dtype=np.int32)[:, None]
+    axes = lax.GatherDimensionNumbers(
+        offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,)
+    )
+    return lax.reshape(lax.gather(block, starts, axes, (width,), mode="promise_in_bounds"), shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _cut(shapes: Shapes, block: Array) -> list[Array]:
+    """The leaves of a block. Where many share a shape they are gathered, and otherwise sliced.
+
+    The offset of a slice is part of the code that reads it, and that of a gather is data. So with
+    gathers XLA compiles the like layers of a network once, and not once each.
+    """
+    counts = collections.Counter(shapes)
+    starts = itertools.accumulate(map(math.prod, shapes), initial=0)
+    return [
+        _gathered(block, start, shape) if counts[shape] >= MANY and leaf.size > 1 else leaf
+        for leaf, start, shape in zip(_slices(shapes, block), starts, shapes, strict=False)
+    ]
+
+
+@_cut.defjvp
+def _cut_jvp(shapes: Shapes, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """In reverse mode slices become one concatenation, where each gather would fill a block."""
+    return _cut(shapes, *primals), _slices(shapes, *tangents)
+
+
 @dataclasses.dataclass(frozen=True)
 class Packing:
     """Each group of leaves becomes one block. With no groups, a tree is left as it is."""
 
     structure: Any = None
-    shapes: tuple[tuple[int, ...], ...] = ()
+    shapes: Shapes = ()
     groups: tuple[tuple[int, ...], ...] = ()
 
     def pack(self, tree: Tree) -> Tree:
@@ -46,10 +90,10 @@ class Packing:
             return blocks
         leaves = {}
         for group, block in zip(self.groups, blocks, strict=True):
-            sizes = [math.prod(self.shapes[i]) for i in group]
-            pieces = [block] if len(group) == 1 else lax.split(block, sizes)
-            for i, piece in zip(group, pieces, strict=True):
-                leaves[i] = lax.reshape(piece, self.shapes[i])
+            shapes = tuple(self.shapes[i] for i in group)
+            leaves.update(
+                zip(group, [block] if len(group) == 1 else _cut(shapes, block), strict=True)
+            )
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
 
 

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcg._base.kernel import kernel
+from jaxcg._base.kernels.grouping import in_kernels
 from jaxcg._base.part import Opaque
 from jaxcg._base.snapshot import VALUES, Snapshot, watch
 
@@ -121,7 +121,7 @@ def _new_entry() -> _Entry:
 
     def jaxcg(*arrays: Any) -> Any:
         call = _current.get()
-        output = kernel(call.run, arrays[:-1], arrays[-1])
+        output = in_kernels(call.run, arrays[:-1], arrays[-1])
         _remember(call, entry)  # only now, since an objective may count how often it is traced
         return output
 

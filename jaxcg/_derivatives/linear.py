@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.flow import while_loop
-from jaxcg._base.kernel import kernel
+from jaxcg._base.kernels.grouping import in_kernels
 from jaxcg._base.tree import Scalar, Tree, dot, ratio
 
 Operator = Callable[[Tree], Tree]
@@ -53,4 +53,4 @@ def conjugate_gradients(
     start = _Carry(
         x=tree.zeros_like(b), residual=b, direction=z, rz=dot(b, z), rr=bb, steps=jnp.int32(0)
     )
-    return kernel(lambda: while_loop(goes_on, body, start).x)
+    return in_kernels(lambda: while_loop(goes_on, body, start).x)

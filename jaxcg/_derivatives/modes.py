@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcg._base import tree
 from jaxcg._base.flat import flatten, unflatten
-from jaxcg._base.kernel import equations
+from jaxcg._base.kernels.simple import equations
 from jaxcg._base.objective import MOST_FORWARD
 from jaxcg._base.tree import Tree
 

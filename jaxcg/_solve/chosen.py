@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import beta
+from jaxcg._base.cost import Cost
 from jaxcg._base.metric import Metric
 from jaxcg._base.part import Conditions
 from jaxcg._base.products import Products, Rule
@@ -19,6 +20,7 @@ from jaxcg.linesearch._wolfe import LooseWolfe
 
 PLAIN_C2 = 0.5
 LEARNED_C2 = 0.9
+LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone
 
 
 class AutomaticBeta(beta.Adaptive):
@@ -47,10 +49,11 @@ def beta_for(rule: Rule, metric: Metric) -> Rule:
     return _zero if isinstance(rule, AutomaticBeta) and metric.learns else rule
 
 
-def searcher(rule: LineSearch, metric: Metric) -> Searcher:
+def searcher(rule: LineSearch, metric: Metric, cost: Cost | None) -> Searcher:
     if not isinstance(rule, AutomaticWolfe):
         return searcher_for(rule)
     if not metric.learns:
         return searcher_for(rule.as_kind(StrongWolfe, PLAIN_C2))
     found = searcher_for(rule.as_kind(LooseWolfe, LEARNED_C2))
-    return dataclasses.replace(found, probes=metric.needs_probes)
+    short = cost is None or cost.operations <= LONGEST_PROBED
+    return dataclasses.replace(found, probes=metric.needs_probes and short)

@@ -61,27 +61,23 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         met = meets_tolerance(state, 0.0 if stopping.gtol is None else stopping.gtol, stopping.rtol)
         return apply_limits(state, stopping, met, stopped)
 
-    def judged(state: State, stopped: Any, live: Array, watch: Watch) -> tuple[State, Watch]:
-        state = limited(state, stopped)
-        if by_verdict:
-            watch = watch._replace(due=live & is_due(algorithm, state, watch))
-        return state, watch
-
     def iteration(now: Run) -> Run:
         live = is_running(now.state.status)
         state, report = iterate(algorithm, objective, now.state, stopping.max_evaluations, flow)
         history = now.history
         if history is not None:
             history = add_row(history, now.state, state, report, live)
-        stopped = _asks_to_stop(options.callback, state)
-        state, watch = flow.call(judged, state, stopped, live, now.watch)
+        state = limited(state, _asks_to_stop(options.callback, state))
+        watch = now.watch
+        if by_verdict:
+            watch = watch._replace(due=live & is_due(algorithm, state, watch))
         if bar is not None:
             bar.show(state, close=False)
         return Run(state=state, history=history, watch=watch)
 
     def reviewed(now: Run) -> Run:
         state, watch = review(algorithm, objective, now.state, now.watch, stopping.max_evaluations)
-        state = flow.call(limited, state, False)
+        state = limited(state, False)
         history = None if now.history is None else count_again(now.history, state)
         if options.rows is not None and starts_blank:
             history = tree.where(state.iterations == 0, first_row(state, options.rows), history)
@@ -98,14 +94,14 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
 
     def until_reviewed(now: Run) -> Run:
         if not drops_direction:
-            return flow.call(reviewed, flow.call(until_due, now))
+            return reviewed(until_due(now))
         now = now._replace(state=_restarted(algorithm, now.state, flow))
         return reviewed(_without_direction(until_due(now)))
 
     if starts_blank:
         state = unevaluated_state(algorithm, objective, x)
     else:
-        state = flow.call(limited, initial_state(algorithm, objective, x, flow), False)
+        state = limited(initial_state(algorithm, objective, x, flow), False)
     history = None if options.rows is None else first_row(state, options.rows)
     now = Run(state=state, history=history, watch=first_watch(state))
     if not by_verdict:

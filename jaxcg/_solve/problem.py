@@ -74,21 +74,28 @@ def _shapes(memory: Any) -> list[tuple[int, ...]]:
 
 
 def algorithm_for(
-    method: Parts, x: Tree, cost: Cost | None, bounds: Bounds | None, memory: Any = None
+    method: Parts,
+    x: Tree,
+    cost: Cost | None,
+    bounds: Bounds | None,
+    memory: Any = None,
+    *,
+    by_cost: bool = True,
 ) -> tuple[Algorithm, Packing]:
     """The method made ready for variables like `x`, and for an objective of this `cost`.
 
     A `memory` that is given decides whether `x` counts as sharded, since a state may have been
-    moved to or from a mesh after it was made.
+    moved to or from a mesh after it was made. `by_cost` lets `Automatic` see the cost.
     """
     sharded = may_be_sharded(x)
-    metric, packing = metric_for(method.preconditioner, x, sharded, cost)
+    known = cost if by_cost else None
+    metric, packing = metric_for(method.preconditioner, x, sharded, known)
 
     def suits_memory() -> bool:
         return _shapes(memory) == _shapes(jax.eval_shape(lambda: metric.init(packing.pack(x))))
 
     if memory is not None and not suits_memory():
-        metric, packing = metric_for(method.preconditioner, x, not sharded, cost)
+        metric, packing = metric_for(method.preconditioner, x, not sharded, known)
         if not suits_memory():
             raise ValueError(
                 "This state was made with another preconditioner, or other parameters."
@@ -96,7 +103,7 @@ def algorithm_for(
     dtype = tree.scalar_dtype(x)
     beta = _in_dtype(chosen.beta_for(method.beta, metric), dtype)
     restart = _in_dtype(method.restart, dtype)
-    searcher = _in_dtype(chosen.searcher(method.line_search, metric), dtype)
+    searcher = _in_dtype(chosen.searcher(method.line_search, metric, cost), dtype)
     box = box_for(bounds, x, packing)
     if box.bounded and (searcher.generalized or searcher.looks_ahead):
         raise ValueError(
@@ -134,9 +141,9 @@ def prepare(
     *,
     by_cost: bool = True,
 ) -> Problem:
-    """What every compiled entry point starts from. `by_cost` lets `Automatic` see the objective."""
+    """What every compiled entry point starts from."""
     x = without_weak_types(x)
     traced, cost = trace_objective(fun, x, carried, args, has_aux)
-    algorithm, packing = algorithm_for(method, x, cost if by_cost else None, bounds, memory)
+    algorithm, packing = algorithm_for(method, x, cost, bounds, memory, by_cost=by_cost)
     x = packing.pack(x)
     return Problem(algorithm, objective=with_gradient(traced, x, packing), x=x, packing=packing)

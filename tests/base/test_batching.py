@@ -1,11 +1,15 @@
 """`vmap` works through a batch in chunks, and packing keeps a program short. Neither may show."""
 
+import dataclasses
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg._base.kernels.simple import equations
 from tests.common import assert_close
 
 
@@ -39,7 +43,30 @@ def test_the_solver_does_not_grow_with_the_leaves():
         program = jax.jit(lambda x: jaxcg.minimize(fun, x).x).lower([np.zeros(2)] * count)
         return program.as_text().count("\n")
 
-    assert length(60) - length(10) < 50 * 12  # to unpack, stack and pack each leaf
+    assert length(60) - length(10) < 50 * 18  # to gather, stack and pack each leaf
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (7,), (3, 5), (2, 0)])
+def test_many_leaves_of_one_shape_have_the_right_solution_and_derivative(shape):
+    targets = list(np.random.default_rng(0).normal(size=(9, *shape))) + [np.arange(4.0)]
+
+    def solve(targets):
+        fun = lambda x: sum(map(cheap, x, targets))
+        return jaxcg.minimize(fun, [jnp.zeros_like(t) for t in targets], gtol=1e-10).x
+
+    x, pull_back = jax.vjp(solve, targets)
+    assert_close(x, targets)
+    assert_close(pull_back(targets)[0], targets)
+
+
+def test_a_long_objective_is_in_the_program_twice():
+    def fun(x):
+        return jnp.sum(functools.reduce(lambda y, _: jnp.sin(y), range(200), jnp.cumsum(x)) ** 2)
+
+    pairs = jaxcg.precondition.LimitedMemory(5, diagonal=True)
+    method = dataclasses.replace(jaxcg.methods.automatic(), preconditioner=pairs)
+    jaxpr = jax.make_jaxpr(lambda x: jaxcg.minimize(fun, x, method=method).x)(np.ones(5)).jaxpr
+    assert sum(one.primitive.name == "sin" for one in equations(jaxpr)) == 2 * 200
 
 
 def test_callbacks_preconditioners_and_solvers_see_the_users_leaves():

@@ -7,11 +7,17 @@ import pytest
 from jax import lax
 
 import jaxcg
-from jaxcg._base import kernel
 from jaxcg._base.flow import in_any_problem
+from jaxcg._base.kernels import grouping, simple
+from jaxcg._base.kernels.grouping import NEEDS_MARK, in_kernels
 from tests.common import assert_close, rosenbrock
 
-marks = pytest.mark.skipif(not kernel.NEEDS_MARK, reason="this XLA sets the mark itself")
+marks = pytest.mark.skipif(not NEEDS_MARK, reason="this XLA sets the mark itself")
+
+
+@pytest.fixture
+def however_short(monkeypatch):
+    monkeypatch.setattr(grouping, "SHORTEST", 1)
 
 
 def lowered(function, *args):
@@ -28,7 +34,7 @@ def every_operation(x, index):
     parts += [jnp.maximum(x, y) - jnp.minimum(x, y), jnp.arange(x.size, dtype=x.dtype)]
     tests = [x == y, x != y, x >= y, x > y, x <= y, low & ~low[::-1], low | (x > y), low ^ (x > y)]
     parts += [test.astype(x.dtype) for test in (*tests, jnp.isfinite(x), low.all(), low.any())]
-    parts += [x.max(), x.min(), x.prod(), x.sum(), x[index], x[jnp.array([2, 0])], x[:1].squeeze()]
+    parts += [x.max(), x.min(), x.prod(), x.sum(), x[index], x[:1].squeeze()]
     parts += [jnp.pad(x, 1), *jnp.split(x, 2), jnp.stack(jnp.unstack(x.reshape(2, -1))).T @ y[:2]]
     parts += [lax.dynamic_update_slice(x, lax.dynamic_slice(y, (index,), (1,)), (index,))]
     parts += [lax.optimization_barrier(x)]
@@ -46,48 +52,47 @@ def every_operation(x, index):
 @pytest.mark.parametrize("size", [4, 50])
 def test_the_listed_operations_compile(dtype, size):
     args = np.linspace(0.1, 0.9, size, dtype=dtype), np.int32(1)
-    marked = lambda *args: kernel.kernel(every_operation, *args)
+    marked = lambda *args: in_kernels(every_operation, *args)
     assert "xla_cpu_small_call" in lowered(marked, *args)
     assert_close(jax.jit(marked)(*args), jax.jit(every_operation)(*args), 1e-5)
 
 
 @marks
 def test_every_listed_operation_is_tested():
-    function = lambda x: (every_operation(x, np.int32(1)), jaxcg.minimize(rosenbrock, x))
-    equations = kernel.equations(jax.make_jaxpr(function)(np.ones(4)).jaxpr)
-    assert kernel.OPERATIONS - {equation.primitive.name for equation in equations} == set()
+    equations = simple.equations(jax.make_jaxpr(every_operation)(np.ones(4), np.int32(1)).jaxpr)
+    assert simple.OPERATIONS - {equation.primitive.name for equation in equations} == set()
 
 
-def test_operands_that_xla_finds_unused_or_constant():
+def test_operands_that_xla_finds_unused_or_constant(however_short):
     def function(a, b):
         return lax.while_loop(lambda c: c[0] < 9, lambda c: (2 * c[0], c[1]), (a, b * 0))[0]
 
-    marked = lambda a, b: kernel.kernel(function, jnp.asarray(a), jnp.asarray(b))
+    marked = lambda a, b: in_kernels(function, jnp.asarray(a), jnp.asarray(b))
     assert jax.jit(marked)(1, 2) == 16
     assert jax.jit(lambda a: marked(a, 2))(1) == 16
     assert jax.jit(lambda: marked(1, 2))() == 16
-    assert jax.jit(lambda a: kernel.kernel(lambda: 0 * a + 3))(1) == 3
+    assert jax.jit(lambda a: in_kernels(lambda: 0 * a + 3))(1) == 3
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("shape", [(4095,), (4096,), (63, 65), (64, 64), (1, 4095), (1365, 3)])
-def test_sums_and_products_at_the_size_limit(shape, dtype):
+def test_sums_and_products_at_the_size_limit(shape, dtype, however_short):
     data = np.random.default_rng(0).uniform(size=shape).astype(dtype)
     vectors = lambda a: (a.sum(), a.max(), a.sum(0), a @ a.reshape(-1, shape[-1])[0])
-    assert_close(jax.jit(lambda a: kernel.kernel(vectors, a))(data), vectors(data), 1e-4)
+    assert_close(jax.jit(lambda a: in_kernels(vectors, a))(data), vectors(data), 1e-4)
 
 
 @marks
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("shape", [(4095, 8), (8, 4095), (181, 181)])
-def test_a_matrix_that_only_multiplies_vectors_may_be_larger(shape, dtype):
+def test_a_matrix_that_only_multiplies_vectors_may_be_larger(shape, dtype, however_short):
     matrix = np.random.default_rng(0).uniform(size=shape).astype(dtype)
 
     def power(matrix, v):
         turn = lambda carry: (carry[0] + 1, (matrix @ carry[1]) @ matrix / matrix.size)
         return lax.while_loop(lambda carry: carry[0] < 3, turn, (0, v))[1]
 
-    marked = lambda *args: kernel.kernel(power, *args)
+    marked = lambda *args: in_kernels(power, *args)
     assert "xla_cpu_small_call" in lowered(marked, matrix, matrix[0])
     assert_close(jax.jit(marked)(matrix, matrix[0]), power(matrix, matrix[0]), 1e-4)
 
@@ -109,21 +114,52 @@ def test_objectives_that_cannot_be_one_kernel(term):
 
 
 @marks
-def test_a_small_solve_is_one_kernel_but_is_exported_with_none():
+def test_a_small_solve_is_a_few_kernels_but_is_exported_with_none():
     solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, gtol=1e-6).x)
-    assert lowered(solve, np.zeros(3)).count("xla_cpu_small_call") == 1
+    entry = solve.lower(np.zeros(3)).compile().as_text().partition("ENTRY")[2]
+    assert 1 <= entry.count("xla_cpu_small_call") <= 6
+    assert " while(" not in entry
     assert "xla_cpu_small_call" not in jax.export.export(solve)(np.zeros(3)).mlir_module()
 
 
-def test_a_long_program_is_not_one_kernel():
-    sines = lambda count: jax.make_jaxpr(lambda x: [jnp.sin(x) for _ in range(count)])(1.0).jaxpr
-    assert kernel.fits(sines(100))
-    assert not kernel.fits(sines(6000))
+def sines(x, count):
+    for _ in range(count):
+        x = jnp.sin(x)
+    return x
 
 
-def test_a_tangent_that_is_known_to_be_zero_stays_so():
+@marks
+def test_a_long_program_is_cut_into_several_kernels():
+    count = lambda n: lowered(lambda x: in_kernels(sines, x, n), 1.0).count("xla_cpu_small_call")
+    assert [count(n) for n in (5, 100, 1000)] == [0, 1, 3]
+
+
+@marks
+def test_kernels_form_on_each_side_of_an_operation_that_they_cannot_hold():
+    def function(x):
+        turn = lambda x: sines(jnp.sort(-sines(x, 20)), 20) + sines(x, 20) / 9
+        return lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, turn(c[1])), (0, x))[1]
+
+    x = np.arange(4.0)
+    assert lowered(lambda x: in_kernels(function, x), x).count("xla_cpu_small_call") == 2
+    assert_close(jax.jit(lambda x: in_kernels(function, x))(x), function(x))
+
+
+def test_effects_keep_their_order():
+    seen = []
+
+    def function(x):
+        jax.debug.callback(lambda _: seen.append(1), sines(jnp.sort(x), 20), ordered=True)
+        jax.debug.callback(lambda _: seen.append(2), x, ordered=True)
+
+    jax.jit(lambda x: in_kernels(function, x))(np.ones(2))
+    jax.effects_barrier()
+    assert seen == [1, 2]
+
+
+def test_a_tangent_that_is_known_to_be_zero_stays_so(however_short):
     def function(a, b):
-        moving, fixed = jax.jit(lambda a, b: kernel.kernel(lambda: (2 * a, 2 * b)))(a, b)
+        moving, fixed = jax.jit(lambda a, b: in_kernels(lambda: (2 * a, 2 * b)))(a, b)
         return moving + jnp.sqrt(fixed)
 
     assert jax.jvp(lambda a: function(a, 0.0), (1.0,), (1.0,))[1] == 2

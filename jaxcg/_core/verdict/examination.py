@@ -3,9 +3,7 @@
 from jax import Array
 
 from jaxcg._base.flow import branch, while_loop
-from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
-from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.search import Evaluation, evaluation_at
 from jaxcg._core.state import State
@@ -41,17 +39,13 @@ def examine(
     """
     subject = subject_of(state, algorithm.box, tolerances)
 
-    def after(now: Examination, x: Tree, there: Evaluation) -> Examination:
-        new = _advance(subject, now, compare(state, x, there))
-        return new._replace(spent=now.spent + 1)
-
     def turn(now: Examination) -> Examination:
-        x = kernel(points.at_any_stage, subject, now)
+        x = points.at_any_stage(subject, now)
         there = evaluation_at(objective, x)
-        new = kernel(after, now._replace(last=None), x, there)
-        return new._replace(last=None if now.last is None else (x, there))
+        new = _advance(subject, now._replace(last=None), compare(state, x, there))
+        return new._replace(spent=now.spent + 1, last=None if now.last is None else (x, there))
 
-    now = kernel(begin, subject)._replace(newton=newton.blank(state.x))
+    now = begin(subject)._replace(newton=newton.blank(state.x))
     if algorithm.rescales:
         now = now._replace(last=(state.x, Evaluation(state.value, state.grad, state.aux)))
     return while_loop(lambda now: goes_on(now, budget), turn, now)

@@ -8,14 +8,13 @@ from jax import Array
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import only_if
-from jaxcg._base.kernel import kernel
 from jaxcg._base.objective import Objective
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding, Status, is_cut_off, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import examination, frugal, rescaling
-from jaxcg._core.verdict.tolerances import VANISHED, Tolerances, tolerances_at
+from jaxcg._core.verdict.tolerances import VANISHED, tolerances_at
 
 DUE = 1e-5  # roundings of the value and of its decrease: a run that expects less is examined
 IDLE = 2  # iterations with no new low, at which it falters
@@ -74,6 +73,12 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
     return _has_stalled(state) | fails_again | expects_little
 
 
+def _budget(state: State, max_evaluations: Array | int) -> Array:
+    """The start is evaluated even under a limit that is out of range."""
+    left = max_evaluations - state.gradient_evaluations - state.value_evaluations
+    return jnp.clip(left, is_blank(state).astype(jnp.int32), MOST_EVALUATIONS)
+
+
 def review(
     algorithm: Algorithm,
     objective: Objective,
@@ -86,39 +91,23 @@ def review(
     No derivative passes through here, unless the run is rescaled.
     """
     algorithm, objective, fixed = tree.stop_gradient((algorithm, objective, state))
-
-    def limits() -> tuple[Tolerances, Array]:
-        left = max_evaluations - fixed.gradient_evaluations - fixed.value_evaluations
-        # The start is evaluated even under a limit that is out of range.
-        budget = jnp.clip(left, is_blank(fixed).astype(jnp.int32), MOST_EVALUATIONS)
-        return tolerances_at(fixed, final=_falters(fixed)), jnp.where(watch.due, budget, 0)
-
-    tolerances, budget = kernel(limits)
+    tolerances = tolerances_at(fixed, final=_falters(fixed))
+    budget = jnp.where(watch.due, _budget(fixed, max_evaluations), 0)
     examine = frugal.examine if frugal.is_needed(algorithm, state.x) else examination.examine
     found = examine(algorithm, objective, fixed, tolerances, budget)
 
-    def outcome() -> tuple[Array, Watch, Array]:
-        expected = _expected_gain(algorithm, fixed)
-        restarts = jnp.array(False)
-        if algorithm.rescales:
-            restarts = rescaling.is_needed(fixed, found, tolerances, expected)
-        shortfall = jnp.fmin(jnp.fmax(10 * found.excess, 100), 1 / tolerances.eps)
-        next_time = Watch(
-            due=jnp.array(False),
-            threshold=jnp.where(restarts, jnp.inf, expected / shortfall),
-            finding=found.finding,
-        )
-        converged = found.finding == Finding.MINIMUM.value
-        status = first_of((converged, Status.CONVERGED), otherwise=fixed.status)
-        return status, tree.where(watch.due, next_time, watch), restarts
-
-    status, watch, restarts = kernel(outcome)
+    converged = found.finding == Finding.MINIMUM.value
     spent = state.gradient_evaluations + found.spent
-    state = state._replace(status=status)
+    state = state._replace(status=first_of((converged, Status.CONVERGED), otherwise=fixed.status))
+    expected = _expected_gain(algorithm, fixed)
+    shortfall = jnp.fmin(jnp.fmax(10 * found.excess, 100), 1 / tolerances.eps)
+    threshold = expected / shortfall
     if algorithm.rescales:
-        restart = lambda state: kernel(rescaling.restart, algorithm, state, found)
-        state = only_if(restarts, restart, state)
-    return state._replace(gradient_evaluations=spent), watch
+        restarts = rescaling.is_needed(fixed, found, tolerances, expected)
+        state = only_if(restarts, lambda state: rescaling.restart(algorithm, state, found), state)
+        threshold = jnp.where(restarts, jnp.inf, threshold)
+    next_time = Watch(due=jnp.array(False), threshold=threshold, finding=found.finding)
+    return state._replace(gradient_evaluations=spent), tree.where(watch.due, next_time, watch)
 
 
 def review_if_stalled(
