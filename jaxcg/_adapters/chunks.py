@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxcg._base.batching import chunk_size, map_chunks, padded
+from jaxcg._base.batching import chunk_size, map_chunks
 from jaxcg._base.programs import program_for
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.solve import Solved
@@ -65,6 +65,16 @@ def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[
     return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,)), _AXIS
 
 
+def _padded(rows: list[Array], size: int) -> list[Array]:
+    """Repeat the last problem, since made-up data might be slow to solve or give NaN."""
+    return [
+        jnp.pad(leaf, [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge")
+        if len(leaf) < size
+        else leaf
+        for leaf in rows
+    ]
+
+
 def on_devices(batch: Batch, mesh: Mesh, names: Any) -> Solved:
     names = names if isinstance(names, tuple) else (names,)
     count = len(batch.rows[0])
@@ -76,7 +86,7 @@ def on_devices(batch: Batch, mesh: Mesh, names: Any) -> Solved:
         index = lax.axis_index(names) * share + jnp.arange(share, dtype=jnp.int32)
         return in_chunks(batch._replace(rows=rows), index < count)
 
-    rows = padded(batch.rows, shards * share)
+    rows = _padded(batch.rows, shards * share)
     if AxisType.Explicit in mesh.axis_types:
         rows = jax.sharding.reshard(rows, NamedSharding(mesh, spec))
     solved = jax.shard_map(on_one, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(rows)

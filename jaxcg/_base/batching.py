@@ -31,16 +31,6 @@ def chunk_size(numbers: int) -> int:
     return 1 if numbers > CHUNK_NUMBERS else int(np.clip(CHUNK_NUMBERS // numbers, *CHUNK_RANGE))
 
 
-def padded(rows: list[Array], size: int) -> list[Array]:
-    """Repeat the last problem, since made-up data might be slow to solve or give NaN."""
-    return [
-        jnp.pad(leaf, [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge")
-        if len(leaf) < size
-        else leaf
-        for leaf in rows
-    ]
-
-
 def map_chunks(function: Callable[[list[Array], Array], Out], rows: list[Array], most: int) -> Out:
     """`function(chunk, real)` on equal chunks of at most `most` rows, with the results joined.
 

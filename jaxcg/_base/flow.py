@@ -47,7 +47,7 @@ class Flow:
         return while_loop(goes_on, body, carry)
 
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
-        """Do the arithmetic between two evaluations of the objective."""
+        """Do the arithmetic between two evaluations, which a loop in Python would compile."""
         return function(*args)
 
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:

@@ -88,12 +88,11 @@ class Packing:
     def unpack(self, blocks: Tree) -> Tree:
         if not self.groups:
             return blocks
-        leaves = {}
+        leaves: dict[int, Array] = {}
         for group, block in zip(self.groups, blocks, strict=True):
             shapes = tuple(self.shapes[i] for i in group)
-            leaves.update(
-                zip(group, [block] if len(group) == 1 else _cut(shapes, block), strict=True)
-            )
+            pieces = [block] if len(group) == 1 else _cut(shapes, block)
+            leaves.update(zip(group, pieces, strict=True))
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
 
 

@@ -102,6 +102,13 @@ def _first_guess(x_size: Array, d_size: Array, value: Array, gg: Array, unit: Ar
     return jnp.where((guess > 0) & jnp.isfinite(guess), guess, ratio(1.0, d_size, 1.0))
 
 
+def _cautious(guess: Array, box: Box, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
+    """The `guess`, cut down to a step that gains what moving x by `FIRST_SHARE` would."""
+    leverage = tree.leverage(box.without_held(grad, x, grad), x, unit)
+    step = ratio(FIRST_SHARE * leverage, gg)
+    return jnp.where((step > 0) & (step < guess), step, guess)
+
+
 def in_first_units(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> Any:
     """An empty `memory`, in the units that suit a start at `x`."""
     if not algorithm.chooses_units:
@@ -116,9 +123,7 @@ def initial_direction(
     z, gg, unit, norm, _ = _precondition(algorithm, memory, x, grad)
     guess = flow.scalars(_first_guess, tree.max_abs(x), tree.max_abs(z), value, gg, unit)
     if algorithm.chooses_units:
-        leverage = tree.leverage(algorithm.box.without_held(grad, x, grad), x, unit)
-        cautious = ratio(FIRST_SHARE * leverage, gg)
-        guess = jnp.where((cautious > 0) & (cautious < guess), cautious, guess)
+        guess = _cautious(guess, algorithm.box, x, grad, gg, unit)
     zero = jnp.zeros_like(norm)
     scalars = DirectionScalars(
         unit=unit,

@@ -95,9 +95,6 @@ class UnrolledFlow(Flow):
     ) -> Carry:
         return _bounded_loop(goes_on, body, carry, self.most_turns)
 
-    def call(self, function: Callable[..., Out], *args: Any) -> Out:
-        return function(*args)
-
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
         return _by_forward_mode(trace(lambda _: function(*args), None))
 

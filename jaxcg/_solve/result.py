@@ -62,8 +62,10 @@ class Result:
             )
         status = np.asarray(self.status)
         findings = np.broadcast_to(vars(self).get("_finding", Finding.NONE), status.shape)
-        ends = sorted(zip(status.ravel().tolist(), findings.ravel().tolist(), strict=True))
-        counts = collections.Counter(_explain(*end) for end in ends)
+        ends = zip(status.ravel().tolist(), findings.ravel().tolist(), strict=True)
+        counts: collections.Counter[str] = collections.Counter()
+        for end, count in sorted(collections.Counter(ends).items()):
+            counts[_explain(*end)] += count
         if status.ndim == 0:
             return next(iter(counts))
         return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())

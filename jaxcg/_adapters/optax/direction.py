@@ -16,9 +16,7 @@ from jaxcg._adapters.optax.state import (
 from jaxcg._base import tree, variables
 from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
-from jaxcg._core.direction import (
-    Point,
-)
+from jaxcg._core.direction import Point
 from jaxcg._core.state import Step
 from jaxcg._solve.method import Method, check_method
 from jaxcg._solve.problem import algorithm_for

@@ -75,7 +75,7 @@ def _as_kernel(
 ) -> list[core.JaxprEqn]:
     reads = collections.Counter(v for one in stretch for v in _variables(one.invars))
     made = dict.fromkeys(v for one in stretch for v in one.outvars)
-    inputs = [v for v in reads if v not in made]
+    inputs: list[Any] = [v for v in reads if v not in made]
     outputs = [v for v in made if uses[v] > reads[v]]
     if not inputs or not outputs:
         return stretch
