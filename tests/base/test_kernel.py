@@ -117,7 +117,7 @@ def test_objectives_that_cannot_be_one_kernel(term):
 def test_a_small_solve_is_a_few_kernels_but_is_exported_with_none():
     solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, gtol=1e-6).x)
     entry = solve.lower(np.zeros(3)).compile().as_text().partition("ENTRY")[2]
-    assert 1 <= entry.count("xla_cpu_small_call") <= 6
+    assert 1 <= entry.count(" call(") <= 6
     assert " while(" not in entry
     assert "xla_cpu_small_call" not in jax.export.export(solve)(np.zeros(3)).mlir_module()
 

@@ -6,6 +6,7 @@ branch, since XLA stores whatever a branch is given.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,7 +66,9 @@ def examine(
             unchanged = new.units is units
             return new._replace(spent=old.spent + 1, units=old.units if unchanged else new.units)
 
-        return while_loop(lambda now: goes_on(now, budget) & (now.stage <= last.value), turn, now)
+        # A call is not cut into kernels, whose waiting for all their inputs keeps vectors alive.
+        within = lambda now: goes_on(now, budget) & (now.stage <= last.value)
+        return while_loop(within, jax.jit(turn), now)
 
     subject = subject_of(state, algorithm.box, tolerances)
     now = until_past(Stage.PLATEAU, points.before_newton, _before_units, begin(subject))
