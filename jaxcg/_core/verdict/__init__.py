@@ -7,6 +7,7 @@ small nudges of `x`, since the run may never have moved along the direction that
 - `units` finds each variable's own unit: a length over which all have the same curvature.
 - `newton` estimates Newton's step in those units, by linear CG.
 - `flat` covers the places where curvature says nothing, such as a plateau.
+- `noise` tells noise in the value from a sharp bend.
 - `stages` makes the tests with these, one nudge at a time, on a `state` of their own.
 - `points` says where each stage nudges to.
 - `examination` runs the stages. `frugal` runs them where memory is short.

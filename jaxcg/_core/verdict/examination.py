@@ -17,6 +17,7 @@ def _advance(subject: Subject, old: Examination, nudge: Nudge) -> Examination:
     measures = is_at(old, Stage.FIRST) | is_at(old, Stage.UNITS)
     now = branch(is_at(old, Stage.START), stages.after_start, old)
     now = branch(is_at(old, Stage.ORIGIN), stages.after_origin, now, subject, nudge)
+    now = branch(is_at(old, Stage.NOISE), stages.after_noise, now, subject, nudge)
     now = branch(is_at(old, Stage.FIRST) & nudge.finite, stages.after_first, now, subject, nudge)
     now = branch(is_at(old, Stage.PLATEAU), stages.after_plateau, now, subject, nudge)
 

@@ -31,6 +31,7 @@ def is_needed(algorithm: Algorithm, x: Tree) -> bool:
 def _before_units(old: Examination, subject: Subject, nudge: Nudge) -> Examination:
     now = tree.where(nudge.finite, stages.after_first(old, subject, nudge), stages.retreat(old))
     now = tree.where(is_at(old, Stage.ORIGIN), stages.after_origin(old, subject, nudge), now)
+    now = tree.where(is_at(old, Stage.NOISE), stages.after_noise(old, subject, nudge), now)
     return tree.where(is_at(old, Stage.PLATEAU), stages.after_plateau(old, subject, nudge), now)
 
 

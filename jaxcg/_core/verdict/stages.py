@@ -5,12 +5,12 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
-from jaxcg._base.tree import Tree, ratio
+from jaxcg._base.tree import Tree
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding, is_cut_off
-from jaxcg._core.verdict import flat, newton, units
+from jaxcg._core.verdict import flat, newton, noise, units
 from jaxcg._core.verdict.nudge import Nudge, uphill
-from jaxcg._core.verdict.state import Examination, Stage, Subject
+from jaxcg._core.verdict.state import Examination, Stage, Subject, first_nudge
 from jaxcg._core.verdict.units import Units
 
 MOST_ROUNDS = 20  # of nudges that look for the units
@@ -37,7 +37,12 @@ def after_start(now: Examination) -> Examination:
 def after_origin(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
     at_origin = flat.falls_to_the_origin(subject.state, nudge, subject.tolerances.eps)
     finding = first_of((at_origin, Finding.MINIMUM), otherwise=Finding.NONE)
-    return _to_stage(now, Stage.FIRST)._replace(finding=finding)
+    stage, factor = first_nudge(subject.tolerances)
+    return now._replace(finding=finding, stage=stage, factor=factor)
+
+
+def after_noise(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
+    return _to_stage(now, Stage.FIRST)._replace(noise=noise.bound_by(nudge, subject.tolerances))
 
 
 def after_first(now: Examination, subject: Subject, nudge: Nudge) -> Examination:
@@ -47,13 +52,9 @@ def after_first(now: Examination, subject: Subject, nudge: Nudge) -> Examination
     size = total / tolerances.nudge**2
     total = jnp.maximum(tolerances.gentle(total, size), tolerances.nudge**2 * tolerances.value)
     energy = jnp.maximum(total / float(max(tree.size(state.x), 1)), jnp.finfo(total.dtype).tiny)
-    # Noise is the error that a smooth objective's third derivative would not explain.
-    error = jnp.maximum(nudge.error - tolerances.nudge * abs(nudge.curvature), 0)
-    # An error that is the slope's, and not the value's, costs its square over the curvature.
-    of_slope = jnp.maximum(error - 4 * tolerances.eps * tolerances.value, 0)
-    noise = error + of_slope * ratio(of_slope, abs(nudge.curvature))
-    measured = now._replace(units=now.units._replace(energy=energy), size=size, noise=noise)
-    idle = flat.idle_variables(state, nudge, tolerances.allowed_gain(size, noise) + total)
+    shown = jnp.fmin(noise.shown_by(nudge, tolerances), now.noise)
+    measured = now._replace(units=now.units._replace(energy=energy), size=size, noise=shown)
+    idle = flat.idle_variables(state, nudge, tolerances.allowed_gain(size, shown) + total)
     on_plateau = _to_stage(measured, Stage.PLATEAU, flat.SHRINK)._replace(marks=idle)
     return tree.where(flat.any_marked(idle), on_plateau, _to_stage(measured, Stage.UNITS))
 

@@ -11,7 +11,7 @@ from jaxcg._core.bounds import Box
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, is_blank
 from jaxcg._core.status import Finding
-from jaxcg._core.verdict import flat, units
+from jaxcg._core.verdict import flat, noise, units
 from jaxcg._core.verdict.newton import Newton
 from jaxcg._core.verdict.nudge import uphill
 from jaxcg._core.verdict.tolerances import Tolerances
@@ -21,10 +21,11 @@ from jaxcg._core.verdict.units import Units
 class Stage(Code):
     START = 0  # only for a blank state, which has yet to be evaluated
     ORIGIN = 1  # only if x and the value both seem to be vanishing
-    FIRST = 2  # a nudge of each variable by a share of its size
-    PLATEAU = 3  # only if some variable did not answer that
-    UNITS = 4
-    NEWTON = 5
+    NOISE = 2  # only if the run falters: a short nudge, which bounds the noise
+    FIRST = 3  # a nudge of each variable by a share of its size
+    PLATEAU = 4  # only if some variable did not answer that
+    UNITS = 5
+    NEWTON = 6
 
 
 class Subject(NamedTuple):
@@ -68,13 +69,20 @@ def goes_on(now: Examination, budget: Array) -> Array:
     return (now.finding == Finding.NONE.value) & (now.spent < budget)
 
 
+def first_nudge(tolerances: Tolerances) -> tuple[Array, Array]:
+    """The stage and the factor of the first nudge beside `x`."""
+    stage = first_of((tolerances.final, Stage.NOISE), otherwise=Stage.FIRST)
+    return stage, jnp.where(tolerances.final, noise.SHORTER, jnp.ones_like(tolerances.value))
+
+
 def begin(subject: Subject) -> Examination:
     state, _, tolerances = subject
     zero = jnp.zeros_like(tolerances.value)
+    stage, factor = first_nudge(tolerances)
     stage = first_of(
         (is_blank(state), Stage.START),
         (flat.may_be_at_the_origin(state, tolerances), Stage.ORIGIN),
-        otherwise=Stage.FIRST,
+        otherwise=stage,
     )
     signs = units.downhill(uphill(state.grad))
     return Examination(
@@ -85,7 +93,7 @@ def begin(subject: Subject) -> Examination:
         units=units.first_units(state.x, state.course.grad_norm, tolerances),
         signs=signs,
         marks=signs,
-        factor=jnp.where(stage == Stage.ORIGIN.value, tolerances.eps, jnp.ones_like(zero)),
+        factor=jnp.where(stage == Stage.ORIGIN.value, tolerances.eps, factor),
         rough=jnp.array(False),
         newton=None,
         size=zero,
