@@ -19,33 +19,46 @@ class Newton(NamedTuple):
     uu: Array
     up: Array
     pp: Array
+    gentlest: Array  # the least curvature along any direction so far
+
+
+def _first(residual: Tree, rr: Array) -> Newton:
+    zero = jnp.zeros_like(rr)
+    return Newton(
+        direction=residual,
+        residual=residual,
+        gain=zero,
+        rr=rr,
+        uu=zero,
+        up=zero,
+        pp=rr,
+        gentlest=jnp.full_like(rr, jnp.inf),
+    )
 
 
 def blank(x: Tree) -> Newton:
     """A placeholder, for a loop that begins the solve on a later turn."""
     dtype = tree.scalar_dtype(x)
     vector = tree.widened(tree.zeros_like(x), dtype)
-    zero = jnp.zeros((), dtype)
-    return Newton(direction=vector, residual=vector, gain=zero, rr=zero, uu=zero, up=zero, pp=zero)
+    return _first(vector, rr=jnp.zeros((), dtype))
 
 
 def begin(residual: Tree) -> Newton:
-    rr = tree.dot(residual, residual)
-    zero = jnp.zeros_like(rr)
-    return Newton(direction=residual, residual=residual, gain=zero, rr=rr, uu=zero, up=zero, pp=rr)
+    return _first(residual, rr=tree.dot(residual, residual))
 
 
 def advance(now: Newton, image: Tree) -> Newton:
     """One step, where `image` is the Hessian times the direction.
 
     With no positive curvature the step is endless. The recurrences for its length are those of
-    Steihaug's truncated CG.
+    Steihaug's truncated CG. β is that of Hestenes and Stiefel, which still converges when the
+    Hessian is not quite symmetric, as with the gradient of an adaptive ODE solver.
     """
     curvature = tree.dot(now.direction, image)
     alpha = jnp.where(curvature > 0, ratio(now.rr, curvature), jnp.inf)
     residual = tree.move(now.residual, -alpha, image)
     rr = tree.dot(residual, residual)
-    beta = ratio(rr, now.rr)
+    beta = jnp.maximum(-ratio(tree.dot(residual, image), curvature), 0)
     return Newton(
         direction=tree.move(residual, beta, now.direction),
         residual=residual,
@@ -54,4 +67,5 @@ def advance(now: Newton, image: Tree) -> Newton:
         uu=now.uu + alpha * (2 * now.up + alpha * now.pp),
         up=beta * (now.up + alpha * now.pp),
         pp=rr + beta**2 * now.pp,
+        gentlest=jnp.minimum(now.gentlest, ratio(curvature, now.pp)),
     )

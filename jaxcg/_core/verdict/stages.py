@@ -175,7 +175,7 @@ def weigh(now: Examination, subject: Subject) -> Examination:
     unseen = energy * jnp.sqrt(now.newton.rr) * distance / min(max(n**0.5 / 2, 1), 10)
 
     # Where the curvature is too gentle to measure, the true step may be far longer.
-    unmeasured = 2 * now.newton.gain < tolerances.least_curvature * now.newton.uu
+    unmeasured = now.newton.gentlest < tolerances.least_curvature
     doubted = (n <= FEW) & unmeasured & ~vanished
     uu = jnp.where(doubted, UNDERSTATED**2 * now.newton.uu, now.newton.uu)
     too_long = uu > tolerances.allowed_step(now.size, now.noise) / energy
