@@ -10,6 +10,7 @@ import scipy.optimize
 import jaxcg
 from benchmarks import nist
 from jaxcg import Method, Status, precondition
+from jaxcg._core.verdict import newton
 from tests import units
 from tests.common import assert_close, quick_then_slow, regression, rosenbrock, states_of
 
@@ -164,6 +165,8 @@ def test_a_peak_in_bad_units_does_not_collapse_to_a_spike(seed):
         (2348, "default", "float32"),  # the third derivative is no noise
         (1926, "default", "float32"),  # noise hides no gain of ten times its size
         (922, "plain", "float64"),  # a constant in the value excuses no step
+        (671, "default", "float32"),  # a faint slope leads away from a spike
+        (3910, "default", "float32"),  # one direction of several is too gentle to measure
     ],
 )
 @pytest.mark.usefixtures("lenient")
@@ -226,11 +229,26 @@ def test_no_success_far_along_a_valley_that_float32_cannot_measure():
     with jax.enable_x64(False):
         residuals, starts, certified = nist.regressions()["MGH10"]
         fun = lambda b: jnp.sum(residuals(b) ** 2)
-        moved = np.repeat(starts, 100, 0) * np.random.default_rng(0).uniform(0.95, 1.05, (200, 3))
+        moved = np.repeat(starts, 400, 0) * np.random.default_rng(0).uniform(0.95, 1.05, (800, 3))
         result = jax.vmap(lambda start: jaxcg.minimize(fun, start))(moved)
-        far = result.value > 2 * fun(certified)
+        level = 1e9  # above this the model is a constant, on a plateau that may pass as a minimum
+        far = (result.value > 1.2 * fun(certified)) & (result.value < level)
         assert far.any()
         assert not result.success[far].any()
+
+
+@pytest.mark.parametrize("skew", [0.0, 0.2])
+def test_newtons_step_is_found_though_the_hessian_is_not_symmetric(skew):
+    rng = np.random.default_rng(0)
+    other = np.triu(rng.normal(size=(4, 4)))
+    hessian = np.diag([1.0, 2.0, 3.0, 4.0]) + skew * (other - other.T)
+    residual = rng.normal(size=4)
+    now = newton.begin(jnp.asarray(residual))
+    for _ in range(30 if skew else 4):
+        now = newton.advance(now, hessian @ now.direction)
+    step = np.linalg.solve(hessian, residual)
+    assert now.rr < 1e-20
+    np.testing.assert_allclose([now.gain, now.uu], [step @ residual / 2, step @ step], skew + 1e-9)
 
 
 def gaussian_process(logs, times, data):

@@ -18,6 +18,7 @@ NEWTON_STEPS = 20, 200  # between these, as many as the run's own evaluations
 FEW = 10  # variables, among which Newton's step has to be found in full
 CYCLES = 20  # times n steps that do not suffice for that show a valley too narrow to measure
 UNDERSTATED = 16.0  # how many times too short Newton's step may come out in such a valley
+NOT_CONVEX = 10.0  # how many times more a slope may gain, where the valley steepens further on
 
 
 def _to_stage(now: Examination, stage: Stage, factor: float = 1.0) -> Examination:
@@ -159,6 +160,19 @@ def _newton_factor(now: Examination, subject: Subject) -> Array:
     return jnp.sqrt(jnp.maximum(wanted / now.units.energy, least) / now.newton.pp)
 
 
+def _unseen_gain(now: Examination, subject: Subject) -> Array:
+    """What the residual may gain. On a convex objective, that is its slope times the distance."""
+    assert now.newton is not None
+    state, _, tolerances = subject
+    n = tree.size(state.x)
+    slope = jnp.sqrt(now.units.energy) * jnp.sqrt(now.newton.rr)
+    convex = slope * jnp.sqrt(now.size + tolerances.value)
+    if n > FEW:  # the residual is all but orthogonal to the way there
+        return convex / min(n**0.5 / 2, 10)
+    is_rounding = slope <= tolerances.eps * jnp.sqrt(tolerances.value)
+    return jnp.where(is_rounding, convex, NOT_CONVEX * convex)
+
+
 def weigh(now: Examination, subject: Subject) -> Examination:
     """The gain test and the step test, on Newton's step as far as it is known."""
     assert now.newton is not None
@@ -168,11 +182,6 @@ def weigh(now: Examination, subject: Subject) -> Examination:
     allowed = tolerances.allowed_gain(now.size, now.noise)
     gain = energy * now.newton.gain
     vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
-
-    # On a convex objective, the residual can gain no more than its slope times the distance.
-    # Among many variables it is all but orthogonal to the way there.
-    distance = jnp.sqrt((now.size + tolerances.value) / energy)
-    unseen = energy * jnp.sqrt(now.newton.rr) * distance / min(max(n**0.5 / 2, 1), 10)
 
     # Where the curvature is too gentle to measure, the true step may be far longer.
     unmeasured = now.newton.gentlest < tolerances.least_curvature
@@ -191,7 +200,7 @@ def weigh(now: Examination, subject: Subject) -> Examination:
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
         (too_long, Finding.STEP),
-        (vanished | (unseen <= allowed), Finding.MINIMUM),
+        (vanished | (_unseen_gain(now, subject) <= allowed), Finding.MINIMUM),
         (out_of_steps & doubtful, Finding.STEP),
         (out_of_steps, Finding.MINIMUM),
         otherwise=Finding.NONE,
