@@ -19,7 +19,7 @@ Out = TypeVar("Out")
 NEEDS_MARK = jax.__version_info__ < (0, 12)
 SHORTEST = 12  # operations in a kernel; XLA fuses fewer well enough
 LONGEST = 400  # a longer kernel compiles more slowly than its parts, and on one core
-LONGEST_WHOLE = 2000  # of one loop or call, which is still worth a kernel for the time that it runs
+LONGEST_WHOLE = 1500  # of one loop or call, which is still worth a kernel for the time that it runs
 
 _kernel = core.Primitive("jaxcg_kernel")
 _kernel.multiple_results = True
