@@ -36,8 +36,8 @@ class Tolerances(Part):
 
     @property
     def step(self) -> float:
-        """The longest Newton step, as a share of x: 4e-5 or 1.2e-2."""
-        return self.eps**0.28
+        """The longest Newton step, as a share of x: 1.5e-5 or 1.2e-2."""
+        return min(1000 * self.nudge, self.eps**0.28)
 
     @property
     def gain(self) -> float:
