@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxcg._base import tree
 from jaxcg._base.kernels.grouping import eval_in_kernels, in_kernels
 from jaxcg._base.kernels.simple import is_simple
+from jaxcg._base.objective import without_constants
 
 Out = TypeVar("Out")
 
@@ -56,7 +57,7 @@ def chunked_under_vmap(function: Callable[..., Out], *args: Any) -> Out:
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return lax.stop_gradient(function(*args))
     closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-    jaxpr = closed.jaxpr
+    jaxpr = without_constants(closed)
     own_outputs = sum(aval.size for aval in closed.out_avals)
 
     def body(*constants: Any) -> list[Any]:

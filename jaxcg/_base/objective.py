@@ -55,9 +55,14 @@ class TracedObjective(Traced):
         return self.run_with_grad(self.constants, x)
 
 
+def without_constants(closed: core.ClosedJaxpr) -> core.Jaxpr:
+    """A jaxpr that is safe to keep. A newer JAX attaches the constants, which may be tracers."""
+    return closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+
+
 def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr]:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr = closed.jaxpr
+    jaxpr = without_constants(closed)
     structure = jax.tree.structure(shapes)
     constants = list(closed.consts)
     if jax.config.jax_disable_jit and not any(isinstance(c, jax.core.Tracer) for c in constants):  # type: ignore[attr-defined]

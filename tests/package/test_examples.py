@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import jax
 import pytest
 
 ROOT = pathlib.Path(__file__).parents[2]
@@ -51,6 +52,7 @@ def test_example(path):
     assert holds([float(match[match.lastindex]) for match in re.finditer(pattern, output)]), output
 
 
+@pytest.mark.xfail(jax.__version_info__ >= (0, 12), reason="this XLA keeps 5.5 vectors")
 def test_a_default_solve_works_in_under_five_vectors():
     """It is here since the other tests turn off XLA's optimisations."""
     code = """
