@@ -14,7 +14,7 @@ from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.bounds import Box
 from jaxcg._core.direction import Direction, Point, descent_after, direction_of
 from jaxcg._core.driver import Outcome, Tried, run_search
-from jaxcg._core.state import State, Step
+from jaxcg._core.state import State, Step, evaluations
 from jaxcg._core.status import is_running
 from jaxcg.linesearch import Line, Trial
 from jaxcg.restart import Reason
@@ -63,7 +63,7 @@ def _line(algorithm: Algorithm, state: State, max_evaluations: Array | int) -> t
         slack=lax.stop_gradient(record.slack(state.record, value, eps)),
         limit=limit,
     )
-    left = max_evaluations - state.gradient_evaluations - state.value_evaluations
+    left = max_evaluations - evaluations(state)
     return line, jnp.where(is_running(state.status), left, 0)
 
 

@@ -87,6 +87,11 @@ class State(NamedTuple):
     pairs: Any
 
 
+def evaluations(state: State) -> Array:
+    """Of both kinds, as `max_evaluations` counts them."""
+    return state.gradient_evaluations + state.value_evaluations
+
+
 def is_blank(state: State) -> Array:
     """Whether the objective has yet to be evaluated at `state.x`."""
     return (state.gradient_evaluations == 0) & (state.status == Status.RUNNING.value)

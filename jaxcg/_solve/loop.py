@@ -55,6 +55,7 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
     by_verdict = stopping.gtol is None
     starts_blank = by_verdict and algorithm.rescales
     drops_direction = frugal.is_needed(algorithm, x)
+    start = None if tree.is_large(x) else x
     bar = Bar("it") if options.progress else None
 
     def limited(state: State, stopped: Array | bool) -> State:
@@ -76,7 +77,9 @@ def run(algorithm: Algorithm, objective: Objective, x: Tree, options: Options, f
         return Run(state=state, history=history, watch=watch)
 
     def reviewed(now: Run) -> Run:
-        state, watch = review(algorithm, objective, now.state, now.watch, stopping.max_evaluations)
+        state, watch = review(
+            algorithm, objective, now.state, now.watch, stopping.max_evaluations, start
+        )
         state = limited(state, False)
         history = None if now.history is None else count_again(now.history, state)
         if options.rows is not None and starts_blank:

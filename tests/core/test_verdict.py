@@ -174,6 +174,22 @@ def test_an_allowance_does_not_hide_a_real_gain(seed, name, dtype):
     assert units.outcome(seed, name, dtype)[0] != "wrong"
 
 
+@pytest.mark.parametrize(
+    ("seed", "name"), [(27100, "default"), (1105, "pairs"), (7990, "pairs"), (54205, "pairs")]
+)
+@pytest.mark.usefixtures("lenient")
+def test_rounding_excuses_nothing_once_x_has_run_off_along_a_valley(seed, name):
+    """A decay turns into a straight line, whose height and offset are huge and cancel."""
+    assert units.outcome(seed, name, "float32")[0] != "wrong"
+
+
+def test_a_start_where_large_terms_cancel_to_the_last_digit_is_a_success():
+    times = np.linspace(0, 1, 40, dtype="float32")
+    data = (3e4 * np.exp(-times.astype(float) / 7) - 29999).astype("float32")
+    fun = lambda p: jnp.mean((p[0] * jnp.exp(-times / p[1]) + p[2] - data) ** 2)
+    assert jaxcg.minimize(fun, np.array([3e4, 7, -29999], "float32")).success
+
+
 def test_a_quartic_bowl_is_followed_to_the_last_digits_of_x():
     answer = np.arange(1, 5001, dtype="float32")
     result = jaxcg.minimize(lambda x: jnp.sum((x - answer) ** 4), np.full(5000, 2, "float32"))

@@ -9,8 +9,9 @@ from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import only_if
 from jaxcg._base.objective import Objective
+from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.state import State, is_blank
+from jaxcg._core.state import State, evaluations, is_blank
 from jaxcg._core.status import Finding, Status, is_cut_off, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._core.verdict import examination, frugal, rescaling
@@ -75,7 +76,7 @@ def is_due(algorithm: Algorithm, state: State, watch: Watch) -> Array:
 
 def _budget(state: State, max_evaluations: Array | int) -> Array:
     """The start is evaluated even under a limit that is out of range."""
-    left = max_evaluations - state.gradient_evaluations - state.value_evaluations
+    left = max_evaluations - evaluations(state)
     return jnp.clip(left, is_blank(state).astype(jnp.int32), MOST_EVALUATIONS)
 
 
@@ -85,13 +86,14 @@ def review(
     state: State,
     watch: Watch,
     max_evaluations: Array | int,
+    start: Tree | None,
 ) -> tuple[State, Watch]:
     """Examine the run if it is due. At a minimum it has converged, and otherwise it goes on.
 
     No derivative passes through here, unless the run is rescaled.
     """
-    algorithm, objective, fixed = tree.stop_gradient((algorithm, objective, state))
-    tolerances = tolerances_at(fixed, final=_falters(fixed))
+    algorithm, objective, fixed, start = tree.stop_gradient((algorithm, objective, state, start))
+    tolerances = tolerances_at(fixed, final=_falters(fixed), start=start)
     budget = jnp.where(watch.due, _budget(fixed, max_evaluations), 0)
     examine = frugal.examine if frugal.is_needed(algorithm, state.x) else examination.examine
     found = examine(algorithm, objective, fixed, tolerances, budget)
@@ -118,6 +120,6 @@ def review_if_stalled(
 
     def reviewed(state: State) -> State:
         watch = first_watch(state)._replace(due=due)
-        return review(algorithm, objective, state, watch, UNLIMITED)[0]
+        return review(algorithm, objective, state, watch, UNLIMITED, start=None)[0]
 
     return only_if(due, reviewed, state)

@@ -6,7 +6,7 @@ from jax import Array
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.tree import Tree
-from jaxcg._core.state import State
+from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, is_cut_off
 from jaxcg._core.verdict import flat, newton, noise, units
 from jaxcg._core.verdict.nudge import Nudge, uphill
@@ -147,8 +147,7 @@ def after_newton(now: Examination, subject: Subject, nudge: Nudge) -> Examinatio
 
 def _out_of_steps(now: Examination, state: State) -> Array:
     n = tree.size(state.x)
-    used = state.gradient_evaluations + state.value_evaluations
-    return now.rounds >= (CYCLES * n if n <= FEW else jnp.clip(used, *NEWTON_STEPS))
+    return now.rounds >= (CYCLES * n if n <= FEW else jnp.clip(evaluations(state), *NEWTON_STEPS))
 
 
 def _newton_factor(now: Examination, subject: Subject) -> Array:
@@ -173,21 +172,38 @@ def _unseen_gain(now: Examination, subject: Subject) -> Array:
     return jnp.where(is_rounding, convex, NOT_CONVEX * convex)
 
 
+def _earned_size(now: Examination, subject: Subject) -> Array:
+    """The size of x, as far as the start and the decrease since then account for it.
+
+    On a curvature that can be measured, x cannot grow by more. Beyond that it has run off along a
+    valley, where large terms cancel and their rounding would excuse any value.
+    """
+    tolerances = subject.tolerances
+    if tolerances.start is None:
+        return now.size
+    grown = tolerances.decrease / tolerances.least_curvature
+    return jnp.minimum(now.size, units.size_of(tolerances.start, now.units) + grown)
+
+
 def weigh(now: Examination, subject: Subject) -> Examination:
     """The gain test and the step test, on Newton's step as far as it is known."""
     assert now.newton is not None
     state, _, tolerances = subject
     energy = now.units.energy
     n = tree.size(state.x)
-    allowed = tolerances.allowed_gain(now.size, now.noise)
     gain = energy * now.newton.gain
-    vanished = tolerances.value + now.plain_gain <= tolerances.floor(now.size)
+    earned = _earned_size(now, subject)
+    vanished = tolerances.value + now.plain_gain <= tolerances.floor(earned)
+    is_found = _unseen_gain(now, subject) <= tolerances.allowed_gain(earned, now.noise)
 
-    # Where the curvature is too gentle to measure, the true step may be far longer.
+    # Where the curvature is too gentle to measure, the true step may be far longer, and x may be
+    # large only because the run has slid along the valley.
     unmeasured = now.newton.gentlest < tolerances.least_curvature
+    size = jnp.where(unmeasured, earned, now.size)
+    allowed = tolerances.allowed_gain(size, now.noise)
     doubted = (n <= FEW) & unmeasured & ~vanished
     uu = jnp.where(doubted, UNDERSTATED**2 * now.newton.uu, now.newton.uu)
-    too_long = uu > tolerances.allowed_step(now.size, now.noise) / energy
+    too_long = uu > tolerances.allowed_step(size, now.noise) / energy
 
     # If the steps run out on a large problem, the estimate so far has to do. It does not where
     # the run itself was cut off while it still gained, or where it is near the limit. The cost of
@@ -200,7 +216,7 @@ def weigh(now: Examination, subject: Subject) -> Examination:
         (now.finding != Finding.NONE.value, now.finding),
         (~(gain <= allowed), Finding.GAIN),
         (too_long, Finding.STEP),
-        (vanished | (_unseen_gain(now, subject) <= allowed), Finding.MINIMUM),
+        (vanished | is_found, Finding.MINIMUM),
         (out_of_steps & doubtful, Finding.STEP),
         (out_of_steps, Finding.MINIMUM),
         otherwise=Finding.NONE,

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.part import Part, static
+from jaxcg._base.tree import Tree
 from jaxcg._core.state import State
 
 LONGEST_NUDGE = 0.04  # of x, for a run that has stalled on noise
@@ -21,6 +22,7 @@ class Tolerances(Part):
 
     value: Array  # its magnitude
     decrease: Array  # since the start of the run
+    start: Tree | None  # where it began, unless keeping that would cost memory
     final: Array  # whether the run has ended or falters, so that noise is allowed for
     eps: float = static()
 
@@ -86,11 +88,12 @@ class Tolerances(Part):
         return LONGEST_NUDGE**2 * size + unseen / self.slope**2
 
 
-def tolerances_at(state: State, final: Array) -> Tolerances:
+def tolerances_at(state: State, final: Array, start: Tree | None = None) -> Tolerances:
     value = state.value.astype(state.record.first_value.dtype)
     return Tolerances(
         eps=tree.epsilon((state.x, state.value)),
         value=abs(value),
         decrease=jnp.maximum(state.record.first_value - value, 0),
+        start=start,
         final=final,
     )
