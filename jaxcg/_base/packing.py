@@ -52,11 +52,15 @@ def _cut(shapes: Shapes, block: Array) -> list[Array]:
     gathers XLA compiles the like layers of a network once, and not once each.
     """
     counts = collections.Counter(shapes)
+
+    def leaf(start: int, shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape)
+        if counts[shape] >= MANY and size > 1:
+            return _gathered(block, start, shape)
+        return lax.reshape(lax.slice_in_dim(block, start, start + size), shape)
+
     starts = itertools.accumulate(map(math.prod, shapes), initial=0)
-    return [
-        _gathered(block, start, shape) if counts[shape] >= MANY and leaf.size > 1 else leaf
-        for leaf, start, shape in zip(_slices(shapes, block), starts, shapes, strict=False)
-    ]
+    return list(map(leaf, starts, shapes))
 
 
 @_cut.defjvp

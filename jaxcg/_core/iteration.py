@@ -108,7 +108,7 @@ def unevaluated_state(algorithm: Algorithm, objective: Objective, x: Tree) -> St
 
     The review has the objective in its loop already, so the program holds one copy fewer.
     """
-    value, aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, x))
+    value, aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective.with_grad, x)[0])
     zero = jnp.zeros((), tree.scalar_dtype(x))
     count = jnp.int32(0)
     return State(

@@ -122,17 +122,24 @@ def _has_kernels() -> bool:
     return NEEDS_MARK and not plain and jax.default_backend() == "cpu"
 
 
-def _evaluate(*operands: Any, body: core.Jaxpr) -> list[Any]:
-    outputs = jax.core.eval_jaxpr(body, [], *operands)  # which may be Python literals
+def _as_arrays(outputs: Sequence[Any]) -> list[Any]:
+    """The outputs of a jaxpr may be Python literals."""
     return [out if isinstance(out, jax.Array) else jnp.asarray(out) for out in outputs]
+
+
+def _evaluate(*operands: Any, body: core.Jaxpr) -> list[Any]:
+    return _as_arrays(jax.core.eval_jaxpr(body, [], *operands))
 
 
 def eval_in_kernels(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> list[Any]:
     """Evaluate a `jaxpr` that has no inputs but its `constants`."""
-    outputs = jax.core.eval_jaxpr(
-        _grouped(jaxpr, Lengths()) if _has_kernels() else jaxpr, constants
-    )
-    return [out if isinstance(out, jax.Array) else jnp.asarray(out) for out in outputs]
+    grouped = _grouped(jaxpr, Lengths()) if _has_kernels() else jaxpr
+    return _as_arrays(jax.core.eval_jaxpr(grouped, constants))
+
+
+def without_kernels(function: Callable[..., Out]) -> Callable[..., Out]:
+    """`function` as a call, within which no kernels are formed."""
+    return jax.jit(function)
 
 
 def in_kernels(function: Callable[..., Out], *args: Any) -> Out:

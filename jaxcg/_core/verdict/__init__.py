@@ -8,7 +8,8 @@ small nudges of `x`, since the run may never have moved along the direction that
 - `newton` estimates Newton's step in those units, by linear CG.
 - `flat` covers the places where curvature says nothing, such as a plateau.
 - `noise` tells noise in the value from a sharp bend.
-- `stages` makes the tests with these, one nudge at a time, on a `state` of their own.
+- `stages` measures with these, one nudge at a time, on a `state` of their own.
+- `weighing` holds Newton's step against the `tolerances`.
 - `points` says where each stage nudges to.
 - `examination` runs the stages. `frugal` runs them where memory is short.
 - `review` says when a run is examined, and `rescaling` how it goes on in the measured units.

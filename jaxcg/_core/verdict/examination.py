@@ -11,6 +11,7 @@ from jaxcg._core.verdict import newton, points, stages
 from jaxcg._core.verdict.nudge import Nudge, compare
 from jaxcg._core.verdict.state import Examination, Stage, Subject, begin, goes_on, is_at, subject_of
 from jaxcg._core.verdict.tolerances import Tolerances
+from jaxcg._core.verdict.weighing import weigh
 
 
 def _advance(subject: Subject, old: Examination, nudge: Nudge) -> Examination:
@@ -28,7 +29,7 @@ def _advance(subject: Subject, old: Examination, nudge: Nudge) -> Examination:
 
     now = branch(balances & is_at(now, Stage.NEWTON), stages.begin_newton, now, subject)
     now = branch(is_at(old, Stage.NEWTON), stages.after_newton, now, subject, nudge)
-    return branch(is_at(now, Stage.NEWTON), stages.weigh, now, subject)
+    return branch(is_at(now, Stage.NEWTON), weigh, now, subject)
 
 
 def examine(

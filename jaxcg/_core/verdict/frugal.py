@@ -6,12 +6,12 @@ branch, since XLA stores whatever a branch is given.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.flow import while_loop
+from jaxcg._base.kernels.grouping import without_kernels
 from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
@@ -21,6 +21,7 @@ from jaxcg._core.verdict import points, stages
 from jaxcg._core.verdict.nudge import Nudge, compare
 from jaxcg._core.verdict.state import Examination, Stage, Subject, begin, goes_on, is_at, subject_of
 from jaxcg._core.verdict.tolerances import Tolerances
+from jaxcg._core.verdict.weighing import weigh
 
 
 def is_needed(algorithm: Algorithm, x: Tree) -> bool:
@@ -40,7 +41,7 @@ def _in_units(old: Examination, subject: Subject, nudge: Nudge) -> Examination:
 
 
 def _in_newton(old: Examination, subject: Subject, nudge: Nudge) -> Examination:
-    return stages.weigh(stages.after_newton(old, subject, nudge), subject)
+    return weigh(stages.after_newton(old, subject, nudge), subject)
 
 
 def examine(
@@ -67,14 +68,14 @@ def examine(
             unchanged = new.units is units
             return new._replace(spent=old.spent + 1, units=old.units if unchanged else new.units)
 
-        # A call is not cut into kernels, whose waiting for all their inputs keeps vectors alive.
+        # A kernel waits for all its inputs, which would keep vectors alive.
         within = lambda now: goes_on(now, budget) & (now.stage <= last.value)
-        return while_loop(within, jax.jit(turn), now)
+        return while_loop(within, without_kernels(turn), now)
 
     subject = subject_of(state, algorithm.box, tolerances)
     now = until_past(Stage.PLATEAU, points.before_newton, _before_units, begin(subject))
     now = until_past(Stage.UNITS, points.by_units, _in_units, now)
     now = now._replace(signs=None, marks=None)
-    weighed = stages.weigh(stages.begin_newton(now, subject), subject)
+    weighed = weigh(stages.begin_newton(now, subject), subject)
     finding = jnp.where(is_at(now, Stage.NEWTON), weighed.finding, now.finding)
     return until_past(Stage.NEWTON, points.by_newton, _in_newton, weighed._replace(finding=finding))

@@ -50,7 +50,7 @@ class Examination(NamedTuple):
     rough: Array  # whether a longer nudge has met far more curvature than a shorter one
     newton: Newton | None  # None until it is needed, if memory is short
     size: Array  # what an error as large as x would cost
-    noise: Array  # in the value
+    noise: Array  # in the value; until the first full nudge, a bound on it
     plain_gain: Array  # that of a Newton step which took the Hessian to be diagonal
     excess: Array  # what is left to gain, over what is allowed
     last: tuple[Tree, Evaluation] | None  # the last nudge, for a run that can go on from it
