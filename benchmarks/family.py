@@ -141,7 +141,7 @@ def main():
     stored = table.read("cutest")
     results |= {
         solver: {name: stored[solver][name] for name in names}
-        for solver in ("jaxcg", "cg_descent_m0")
+        for solver in ("jaxcg_plain", "cg_descent_m0")
     }
     scores = {
         solver: table.summary(rows, results["cg_descent_m0"]) for solver, rows in results.items()
