@@ -98,6 +98,8 @@ def advance(state, step, times):
 def save(path, state):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(path, state)
+    # Orbax reads only that this file exists, and writes the absolute path into it.
+    (path / "commit_success.txt").write_text("Checkpoint commit was successful\n")
 
 
 def write(folder, names):
