@@ -1,6 +1,6 @@
 """Runs whose states are stored in `fixtures/`, and the code that writes a new set.
 
-`python -m tests.stored FOLDER [RUN ...]` writes one with the jaxcg that is installed. It uses
+`python -m tests.stored FOLDER [NAME ...]` writes one with the jaxcg that is installed. It uses
 public names alone, so it runs under any release.
 """
 
@@ -89,6 +89,21 @@ def settings():
     return parts
 
 
+def default_result():
+    return jaxcg.minimize(loss, start(), history=True, max_iterations=SAVED_AFTER)
+
+
+def default_settings():
+    """The default method of release 0.2, its parts, and the preconditioners that it added."""
+    default = jaxcg.methods.automatic()
+    parts = [default, default.beta, default.line_search, default.restart, default.preconditioner]
+    return [*parts, precondition.Automatic(max_bytes=1e6), precondition.Dense(), diagonal()]
+
+
+RESULTS = {"result": result, "default_result": default_result}
+SETTINGS = {"settings": settings, "default_settings": default_settings}
+
+
 def advance(state, step, times):
     for _ in range(times):
         state = step(state)
@@ -103,16 +118,16 @@ def save(path, state):
 
 
 def write(folder, names):
-    for name in names or RUNS:
-        state = advance(*RUNS[name](), SAVED_AFTER)
-        save(folder / name, state)
-        (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(state))
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get(state)))
-    if names:
-        return
-    save(folder / "result", result())
-    (folder / "result.pickle").write_bytes(pickle.dumps(jax.device_get(result())))
-    (folder / "settings.pickle").write_bytes(pickle.dumps(settings()))
+    for name in names or [*RUNS, *RESULTS, *SETTINGS]:
+        if name in RUNS:
+            stored = advance(*RUNS[name](), SAVED_AFTER)
+            (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(stored))
+        else:
+            stored = (RESULTS | SETTINGS)[name]()
+        if name not in SETTINGS:
+            save(folder / name, stored)
+            stored = jax.device_get(stored)
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
 
 
 if __name__ == "__main__":

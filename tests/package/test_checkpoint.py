@@ -34,9 +34,7 @@ def test_a_saved_run_resumes(name, tmp_path):
     stored.save(tmp_path / name, middle)
     assert_close(advance(restore(tmp_path / name, first), step, 9), advance(middle, step, 9), 0)
 
-    paths = [path.with_suffix("") for path in FIXTURES.glob(f"*/{name}.msgpack")]
-    assert paths
-    for path in paths:
+    for path in stored_as(name):
         by_orbax = restore(path, first)
         by_flax = serialization.from_bytes(first, path.with_suffix(".msgpack").read_bytes())
         assert_close(by_flax, by_orbax, 1e-9)
@@ -47,13 +45,29 @@ def test_a_saved_run_resumes(name, tmp_path):
             assert_close(params, {"w": np.ones(3), "b": 2.0}, 1e-6)
 
 
-def test_a_stored_result_opens():
-    today = stored.result()
-    path = FIXTURES / "v1" / "result"
-    for old in (unpickle(path), restore(path, today)):
-        assert_close(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (old, today)))
-        assert "MAX_ITERATIONS" in repr(old)
+def stored_as(name):
+    paths = [path.with_suffix("") for path in FIXTURES.glob(f"*/{name}.pickle")]
+    assert paths
+    return paths
 
 
-def test_pickled_settings_open():
-    assert unpickle(FIXTURES / "v1" / "settings") == stored.settings()
+@pytest.mark.parametrize("name", stored.RESULTS)
+def test_a_stored_result_opens(name):
+    today = stored.RESULTS[name]()
+    for path in stored_as(name):
+        for old in (unpickle(path), restore(path, today)):
+            assert_close(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (old, today)))
+            assert "MAX_ITERATIONS" in repr(old)
+
+
+@pytest.mark.parametrize("name", stored.SETTINGS)
+def test_pickled_settings_open(name):
+    for path in stored_as(name):
+        assert unpickle(path) == stored.SETTINGS[name]()
+
+
+def test_the_pickled_default_method_still_solves():
+    method = unpickle(FIXTURES / "v2" / "default_settings")[0]
+    result = jaxcg.minimize(stored.loss, stored.start(), method=method)
+    assert "Dense()" in repr(result)
+    assert_close(result.x, {"w": np.ones(3), "b": 2.0}, 1e-6)
