@@ -1,6 +1,8 @@
 """Rules for when to forget the last direction and take `d = -g`.
 
-A rule is any function of `jaxcg.beta.Products` that returns a truth value.
+A rule is any function of `jaxcg.beta.Products` that returns a truth value. If it has a true
+attribute `rescales`, `minimize` may also restart a stalled run, in scales that it has measured.
+The papers' rules have none, since their restarts are their own.
 """
 
 import functools
@@ -73,6 +75,7 @@ class Adaptive(Part):
     xi: Scalar = 0.2
     bend: Scalar = 1e-3
     cycles: Scalar = 20.0
+    rescales = True
 
     def _conditions(self) -> Conditions:
         yield (self.xi >= 0) & (self.bend >= 0), "xi >= 0 and bend >= 0"

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxcg._adapters import chunks
 from jaxcg._adapters.chunks import Batch
-from jaxcg._base import batching, variables
+from jaxcg._base import variables
 from jaxcg._base.part import is_count
-from jaxcg._base.programs import call_compiled, is_opaque
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
+from jaxcg._compile import batching
+from jaxcg._compile.programs import call_compiled, is_opaque
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.minimize import minimize
 from jaxcg._solve.options import Options, check_options
@@ -91,7 +92,7 @@ def _numbers(x: Tree, leaves: list[Any], axes: list[int | None], count: int) -> 
         for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True))
         if i < x_leaves or axis is not None
     )
-    return max(own, 1)
+    return own
 
 
 def _batch(
@@ -101,7 +102,6 @@ def _batch(
     bounds: Bounds | None,
     options: Options,
     chunk: int | None,
-    numbers: int,
 ) -> Batch:
     leaves, structure = jax.tree.flatten(problem, is_leaf=is_opaque)
     given = list(zip(leaves, axes, strict=True))
@@ -111,10 +111,18 @@ def _batch(
         own = iter(row)
         leaves = [leaf if axis is None else next(own) for leaf, axis in given]
         x, carried, args = jax.tree.unflatten(structure, leaves)
-        return solve(fun, x, carried, args, bounds, options._replace(progress=False))
+        return solve(
+            fun,
+            x,
+            carried,
+            args,
+            bounds,
+            options._replace(progress=False),
+            call=lambda run: lax.stop_gradient(run()),
+        )
 
     bar = Bar("problem", len(rows[0])) if options.progress else None
-    return Batch(solve_one, rows, chunk, numbers, bar)
+    return Batch(solve_one, rows, chunk, bar)
 
 
 def _solve_all(devices: tuple[Mesh, Any] | None, *arguments: Any) -> Solved:
@@ -122,7 +130,7 @@ def _solve_all(devices: tuple[Mesh, Any] | None, *arguments: Any) -> Solved:
     if (count := len(batch.rows[0])) == 0:
         return jax.vmap(batch.solve)(batch.rows)
     if devices is None:
-        return chunks.in_chunks(batch, jnp.ones(count, bool))
+        return chunks.on_one_device(batch, jnp.arange(count, dtype=jnp.int32))
     return chunks.on_devices(batch, *devices)
 
 
@@ -181,7 +189,6 @@ def minimize_batch(
         read_bounds(lower, upper, x, carried),
         checked,
         chunk_size,
-        numbers,
     )
     turns = count // (chunk_size or batching.chunk_size(numbers))
     if devices is None and (shares := chunks.shares_for(leaves, turns)) > 1:

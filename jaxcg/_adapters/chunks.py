@@ -1,4 +1,4 @@
-"""How a batch is worked through: in chunks, and on several cores or devices at once."""
+"""Shares a batch out among several cores or devices."""
 
 import math
 import os
@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxcg._base.batching import chunk_size, map_chunks
-from jaxcg._base.programs import program_for
+from jaxcg._compile.batching import map_problems
+from jaxcg._compile.programs import program_for
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.solve import Solved
 
@@ -29,21 +29,17 @@ class Batch(NamedTuple):
     solve: Callable[[list[Array]], Solved]
     rows: list[Array]
     chunk: int | None
-    numbers: int  # of variables and data in one problem
     bar: Bar | None
 
 
-def in_chunks(batch: Batch, wanted: Array, fetch: Callable[[Any], list[Array]] = list) -> Solved:
-    """Solve `fetch(row)` for each row, on one device. The bar counts those that are `wanted`."""
+def on_one_device(batch: Batch, index: Array) -> Solved:
+    """Solve the problems in `index`. The bar does not count an index past the last row."""
 
-    def solve_chunk(given: list[Array], real: Array) -> Solved:
-        *rows, wanted = given
-        result, finding = jax.vmap(lambda row: batch.solve(fetch(row)))(rows)
+    def done(real: Array, solved: Solved) -> None:
         if batch.bar is not None:
-            batch.bar.count(wanted & real & (result.status > 0))
-        return result, finding
+            batch.bar.count(real & (solved[0].status > 0))
 
-    return map_chunks(solve_chunk, [*batch.rows, wanted], batch.chunk or chunk_size(batch.numbers))
+    return map_problems(batch.solve, batch.rows, index, batch.chunk, done)
 
 
 def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[Mesh, Any] | None:
@@ -83,8 +79,9 @@ def on_devices(batch: Batch, mesh: Mesh, names: Any) -> Solved:
     share = math.ceil(count / shards)
 
     def on_one(rows: list[Array]) -> Solved:
-        index = lax.axis_index(names) * share + jnp.arange(share, dtype=jnp.int32)
-        return in_chunks(batch._replace(rows=rows), index < count)
+        index = jnp.arange(share, dtype=jnp.int32)
+        real = lax.axis_index(names) * share + index < count
+        return on_one_device(batch._replace(rows=rows), jnp.where(real, index, share))
 
     rows = _padded(batch.rows, shards * share)
     if AxisType.Explicit in mesh.axis_types:
@@ -114,15 +111,7 @@ def shares_for(leaves: list[Any], chunks: int) -> int:
 
 
 def _solve_share(start: Array, share: int, make: Callable[..., Batch], *arguments: Any) -> Solved:
-    batch = make(*arguments)
-    index = start + jnp.arange(share, dtype=start.dtype)
-    count = len(batch.rows[0])
-
-    def fetch(row: list[Array]) -> list[Array]:
-        """A problem is read where it lies, which saves a copy of the share."""
-        return [lax.dynamic_index_in_dim(leaf, *row, keepdims=False) for leaf in batch.rows]
-
-    return in_chunks(batch._replace(rows=[jnp.minimum(index, count - 1)]), index < count, fetch)
+    return on_one_device(make(*arguments), start + jnp.arange(share, dtype=start.dtype))
 
 
 @jax.jit(static_argnums=1)

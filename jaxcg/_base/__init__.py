@@ -1,1 +1,1 @@
-"""The bottom layer: pytree arithmetic, parts, loops, tracing and the cache of programs."""
+"""Arithmetic on pytrees, and what the parts of a method have in common."""

@@ -31,19 +31,24 @@ def while_loop(
 class Flow:
     """How the iteration loops and evaluates. This one is the fastest, and has no reverse mode."""
 
-    open_ended = True  # whether a loop may take as many turns as it needs
     most_turns = 250  # of a loop within a line search, should the search never give up
 
-    def iterations(
+    def cycles(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        """The outer loop."""
+        """The outer loop, with one check in each turn."""
+        return while_loop(goes_on, body, carry)
+
+    def until_check(
+        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """The iterations between two checks."""
         return while_loop(goes_on, body, carry)
 
     def loop(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        """A loop within a line search."""
+        """A loop within a line search or an examination."""
         return while_loop(goes_on, body, carry)
 
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
@@ -57,6 +62,10 @@ class Flow:
     def trial(self, evaluate: Callable[[Array], Out], step: Array) -> Out:
         """Evaluate at a step where the objective may not be finite."""
         return evaluate(step)
+
+    def without_derivatives(self) -> "Flow":
+        """The flow for work that no derivative passes through."""
+        return self
 
 
 @jax.custom_batching.custom_vmap
@@ -72,15 +81,6 @@ def in_any_problem(flag: Array) -> Array:
 @in_any_problem.def_vmap
 def _over_the_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return in_any_problem(jnp.any(flag)), False
-
-
-def branch(wanted: Array, change: Callable[..., Carry], carry: Carry, *args: Any) -> Carry:
-    """`change(carry, *args)` if it is `wanted`.
-
-    XLA copies the arithmetic that several results share into each of them, but not across a branch.
-    So branches compile faster than a selection among all the outcomes.
-    """
-    return lax.cond(wanted, lambda carry: change(carry, *args), lambda carry: carry, carry)
 
 
 def only_if(wanted: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:

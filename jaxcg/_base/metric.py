@@ -1,9 +1,11 @@
 """What the iteration asks of a preconditioner."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 
 
@@ -11,6 +13,7 @@ class Secant(NamedTuple):
     """A finished step `s = step * direction`, from which a metric may learn.
 
     Attributes:
+        x: Where the step ended.
         step: The α of the step, which is zero if the search found no lower point.
         direction: The direction that was searched.
         change: `y`, the change in the gradient over the step.
@@ -21,6 +24,7 @@ class Secant(NamedTuple):
         bend: How far the line departed from a parabola, between 0 and 1.
     """
 
+    x: Tree
     step: Array
     direction: Tree
     change: Tree
@@ -30,36 +34,52 @@ class Secant(NamedTuple):
     bend: Array
 
 
-class Metric(Protocol):
-    """The matrix M in whose inner product CG works. All that changes in it is its `memory`."""
+class Metric(Part):
+    """The matrix M in whose inner product CG works. All that changes in it is its `memory`.
 
-    @property
-    def learns(self) -> bool:
-        """Whether `learn` changes M."""
-
-    @property
-    def is_contraction(self) -> bool:
-        """Whether `M⁻¹` is known to be positive definite and to lengthen no vector.
-
-        The iteration then skips its guards against an uphill direction and against overflow.
-        """
-
-    @property
-    def needs_probes(self) -> bool:
-        """Whether steps after the first may be untrusted, and so worth a value to size them."""
+    This one is the identity, which gives plain CG. The others override what differs.
+    """
 
     @property
     def name(self) -> str:
         """What a printed `Result` calls it."""
+        return "none (plain CG)"
+
+    @property
+    def learns(self) -> bool:
+        """Whether `learn` changes M."""
+        return False
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether M is positive definite by construction. If not, each direction is checked."""
+        return not self.learns
+
+    @property
+    def needs_probes(self) -> bool:
+        """Whether steps after the first may be untrusted, and so worth a value to size them."""
+        return True
 
     def init(self, x: Tree) -> Any:
-        """The memory at the start of a run, as a pytree of arrays."""
+        """An empty memory for variables like `x`, as a pytree of arrays."""
+        return None
 
-    def apply(self, memory: Any, v: Tree) -> Tree:
-        """`M⁻¹v`."""
+    def start(self, memory: Any, x: Tree, grad: Tree) -> Any:
+        """The empty `memory`, made ready for a run that starts at `x`."""
+        return memory
+
+    def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
+        """The first α of a run, where `gg` is `g·M⁻¹g` times `unit`."""
+        return guess
+
+    def apply(self, memory: Any, x: Tree, v: Tree) -> Tree:
+        """`M⁻¹v`, at the point `x`."""
+        return v
 
     def learn(self, memory: Any, secant: Secant) -> Any:
         """The memory after one more step."""
+        return memory
 
     def is_trusted(self, memory: Any) -> Array:
         """Whether a step of α = 1 is likely to be accepted."""
+        return jnp.array(False)

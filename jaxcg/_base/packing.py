@@ -12,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._base import sizes
 from jaxcg._base.tree import Tree
 
 Shapes = tuple[tuple[int, ...], ...]
-
-LARGEST = 2**14  # entries in a leaf that is packed; copying a larger one costs more than it saves
-MANY = 8  # leaves of one shape, which are gathered
 
 
 def may_be_sharded(x: Tree) -> bool:
@@ -55,7 +53,7 @@ def _cut(shapes: Shapes, block: Array) -> list[Array]:
 
     def leaf(start: int, shape: tuple[int, ...]) -> Array:
         size = math.prod(shape)
-        if counts[shape] >= MANY and size > 1:
+        if counts[shape] >= sizes.FEWEST_GATHERED and size > 1:
             return _gathered(block, start, shape)
         return lax.reshape(lax.slice_in_dim(block, start, start + size), shape)
 
@@ -105,7 +103,8 @@ def packing_for(x: Tree) -> Packing:
     leaves, structure = jax.tree.flatten(x)
     groups: dict[Any, list[int]] = {}
     for i, leaf in enumerate(leaves):
-        small = isinstance(leaf.size, int) and leaf.size <= LARGEST  # a size may be symbolic
+        known = isinstance(leaf.size, int)  # a size may be symbolic
+        small = known and leaf.size <= sizes.LARGEST_PACKED
         groups.setdefault(leaf.dtype.name if small else i, []).append(i)
     if len(groups) == len(leaves):
         return Packing()

@@ -14,31 +14,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._base import sizes
+
 Tree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
-
-LARGE = 2**16  # variables
-
 
 _last_reduction: contextvars.ContextVar[list[Array] | None] = contextvars.ContextVar(
     "last", default=None
 )
 
 
-def after(event: Array, tree: Tree) -> Tree:
-    """`tree`, which XLA cannot begin to work out until it knows `event`."""
+def once(tree: Tree) -> Tree:
+    """`tree`, which XLA then works out once, and not again in each kernel that reads it."""
+    return lax.optimization_barrier(tree)
+
+
+def _is_large(tree: Tree) -> bool:
+    """Whether memory matters more than the length of the program."""
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree)) > sizes.LARGE
+
+
+def _waiting(event: Array, leaf: Array) -> Array:
     always = ~(jnp.square(event.astype(jnp.float32)) < -1)
-    return jax.tree.map(lambda leaf: jnp.where(always, leaf, jnp.zeros_like(leaf)), tree)
+    return jnp.where(always, leaf, jnp.zeros_like(leaf))
+
+
+def after(event: Array, tree: Tree) -> Tree:
+    """`tree`, which XLA cannot begin to use until it knows `event`.
+
+    Otherwise XLA works out all that it can as early as it can, before a loop too, and stores it.
+    A barrier would store a large tree, so that one is selected by the event instead.
+    """
+    if not _is_large(tree):
+        return once((event, tree))[1]
+    return jax.tree.map(lambda leaf: _waiting(event, leaf) if np.ndim(leaf) else leaf, tree)
 
 
 @contextlib.contextmanager
-def reducing_in_turn(first: Array, wanted: bool) -> Iterator[None]:
-    """If it is `wanted`, make each reduction that is traced here wait for the one before.
+def reducing_in_turn(first: Array, like: Tree) -> Iterator[None]:
+    """If vectors `like` this are large, make each reduction traced here wait for the one before.
 
-    On a CPU, XLA stores what it is about to reduce, and starts all the reductions that it can at
-    once. In turn, they share one vector of memory.
+    On a CPU, XLA stores what it is about to reduce, unless that is a plain product. And it starts
+    all the reductions that it can at once. In turn, they share one vector of memory.
     """
-    token = _last_reduction.set([first] if wanted else None)
+    token = _last_reduction.set([first] if _is_large(like) else None)
     try:
         yield
     finally:
@@ -48,7 +67,7 @@ def reducing_in_turn(first: Array, wanted: bool) -> Iterator[None]:
 def _reduce(reduction: Callable[[Array], Array], leaf: Array) -> Array:
     if (last := _last_reduction.get()) is None:
         return reduction(leaf)
-    last[0] = reduction(after(last[0], leaf))
+    last[0] = reduction(_waiting(last[0], leaf))
     return last[0]
 
 
@@ -131,6 +150,11 @@ def all_true(tree: Tree) -> Array:
     return _total([_reduce(jnp.all, leaf) for leaf in jax.tree.leaves(tree)], jnp.all)
 
 
+def any_true(tree: Tree) -> Array:
+    flags = [_reduce(jnp.any, leaf) for leaf in jax.tree.leaves(tree)]
+    return _total(flags, jnp.any) if flags else jnp.array(False)
+
+
 def all_finite(tree: Tree) -> Array:
     return all_true(jax.tree.map(jnp.isfinite, tree))
 
@@ -174,6 +198,8 @@ def move(x: Tree, step: Array, direction: Tree) -> Tree:
 
 
 def where(condition: Array, a: Tree, b: Tree) -> Tree:
+    if len(jax.tree.leaves(a)) > 2:
+        condition = once(condition)  # the selections are then alike, and share one kernel
     return jax.tree.map(lambda p, q: p if p is q else jnp.where(condition, p, q), a, b)
 
 
@@ -190,11 +216,6 @@ def zeros_like(tree: Tree) -> Tree:
 def size(tree: Tree) -> int:
     """The number of real variables."""
     return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
-
-
-def is_large(tree: Tree) -> bool:
-    """Whether memory matters more than the length of the program."""
-    return size(tree) > LARGE
 
 
 def ratio(top: Scalar, bottom: Array, otherwise: Scalar = 0.0) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,26 +13,11 @@ from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.products import Products, Rule
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.bounds import Box
-from jaxcg._core.state import DirectionScalars, State, Step
-from jaxcg.precondition._rescaled import first_scales
+from jaxcg._core.state import Direction, DirectionScalars, Point, State, Step, direction_of
 from jaxcg.restart import Reason
 
-FIRST_SHARE = 0.01  # of x, by which a learned metric moves first, to find the nearest well
 GUESS_BLEND = 1 / 3  # the weight of the last decrease in the geometric mean; chosen by measurement
 GUESS_SPREAD = 1e4  # how far apart the two estimates of the next step are allowed to be
-
-
-class Direction(NamedTuple):
-    """A direction `d`, with the gradient that it was made from and its scalars."""
-
-    grad: Tree
-    vector: Tree
-    scalars: DirectionScalars
-
-
-def direction_of(state: State) -> Direction:
-    return Direction(grad=state.grad, vector=state.direction, scalars=state.course)
 
 
 def can_search(slope: Array, generalized: Array | bool) -> Array:
@@ -45,19 +31,11 @@ def _unit(norm: Array) -> Array:
     safe = 2.0 ** (exponent // 4)
     extreme = 2.0 ** (exponent - 4)
     ordinary = (norm < safe) & (norm > 1 / safe)
-    return lax.stop_gradient(jnp.where(ordinary, 1, 1 / jnp.clip(norm, 1 / extreme, extreme)))
-
-
-class Point(NamedTuple):
-    """Where a step has ended."""
-
-    x: Tree
-    grad: Tree
-    iterations: Array  # the number of that step
+    return lax.stop_gradient(1 / jnp.where(ordinary, 1, jnp.clip(norm, 1 / extreme, extreme)))
 
 
 class _Gradient(NamedTuple):
-    """A gradient as the metric sees it, less the variables that are held on a bound."""
+    """A gradient as the metric sees it, within the directions that the space allows."""
 
     z: Tree  # M⁻¹g
     gg: Array  # g·M⁻¹g, times `unit`
@@ -69,30 +47,24 @@ class _Gradient(NamedTuple):
 def _precondition(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> _Gradient:
     """Apply the metric to a gradient. Where M proves not to be positive definite, leave it out."""
     metric = algorithm.metric
-    box = algorithm.box
-    free = box.without_held(grad, x, grad)
-    size = tree.max_abs(grad)  # of the whole gradient, since `unit` multiplies all of it
-    unit = _unit(size)
-    plain = tree.conj(free)
-    z = box.without_held(metric.apply(memory, plain), x, grad)
+    space = algorithm.space
+    size = tree.max_abs(grad)
+    unit = _unit(size)  # of the whole gradient, since `unit` multiplies all of it
+    plain = tree.conj(space.project(grad, x, grad))
+    z = space.project(metric.apply(memory, x, plain), x, grad)
     gg = tree.slope(grad, z, unit)
-    positive = jnp.array(True)
-    if not metric.is_contraction:
-        positive = (gg > 0) & jnp.isfinite(gg)
-        z = tree.where(positive, z, plain)
-        gg = jnp.where(positive, gg, tree.slope(grad, plain, unit))
-    norm = tree.max_abs(box.projected(grad, x)) if box.bounded else size
-    indefinite = ~positive & (norm > 0) & metric.learns
-    return _Gradient(z=z, gg=gg, unit=unit, norm=norm, indefinite=indefinite)
-
-
-def _within_bounds(box: Box, x: Tree, direction: Direction) -> Direction:
-    """Drop the entries that point out of the box. They were uphill, so the slope only steepens."""
-    if not box.bounded:
-        return direction
-    vector = box.feasible(direction.vector, x)
-    gd = tree.slope(direction.grad, vector, direction.scalars.unit)
-    return direction._replace(vector=vector, scalars=direction.scalars._replace(gd=gd))
+    projected = space.projected_gradient(grad, x)
+    norm = size if projected is grad else tree.max_abs(projected)
+    if metric.is_definite:
+        return _Gradient(z=z, gg=gg, unit=unit, norm=norm, indefinite=jnp.array(False))
+    positive = (gg > 0) & jnp.isfinite(gg)
+    return _Gradient(
+        z=tree.where(positive, z, plain),
+        gg=jnp.where(positive, gg, tree.slope(grad, plain, unit)),
+        unit=unit,
+        norm=norm,
+        indefinite=~positive & (norm > 0) & metric.learns,
+    )
 
 
 def _first_guess(x_size: Array, d_size: Array, value: Array, gg: Array, unit: Array) -> Array:
@@ -102,28 +74,9 @@ def _first_guess(x_size: Array, d_size: Array, value: Array, gg: Array, unit: Ar
     return jnp.where((guess > 0) & jnp.isfinite(guess), guess, ratio(1.0, d_size, 1.0))
 
 
-def _cautious(guess: Array, box: Box, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
-    """The `guess`, cut down to a step that gains what moving x by `FIRST_SHARE` would."""
-    leverage = tree.leverage(box.without_held(grad, x, grad), x, unit)
-    step = ratio(FIRST_SHARE * leverage, gg)
-    return jnp.where((step > 0) & (step < guess), step, guess)
-
-
-def in_first_units(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> Any:
-    """An empty `memory`, in the units that suit a start at `x`."""
-    if not algorithm.chooses_units:
-        return memory
-    return memory._replace(scales=first_scales(x, algorithm.box.without_held(grad, x, grad)))
-
-
-def initial_direction(
-    algorithm: Algorithm, memory: Any, x: Tree, value: Array, grad: Tree, flow: Flow
-) -> Direction:
-    """Steepest descent in the metric."""
+def steepest_descent(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> Direction:
+    """`d = -M⁻¹g`, with a guess of α = 1."""
     z, gg, unit, norm, _ = _precondition(algorithm, memory, x, grad)
-    guess = flow.scalars(_first_guess, tree.max_abs(x), tree.max_abs(z), value, gg, unit)
-    if algorithm.chooses_units:
-        guess = _cautious(guess, algorithm.box, x, grad, gg, unit)
     zero = jnp.zeros_like(norm)
     scalars = DirectionScalars(
         unit=unit,
@@ -135,49 +88,50 @@ def initial_direction(
         reason=jnp.int32(Reason.NONE),
         since_restart=zero,
         bend=zero,
-        guess=guess,
+        guess=jnp.ones_like(norm),
         last_change=zero,
     )
-    return _within_bounds(algorithm.box, x, Direction(grad, tree.negate(z), scalars))
+    return algorithm.space.feasible(Direction(grad, tree.negate(z), scalars), x)
+
+
+def initial_direction(
+    algorithm: Algorithm, memory: Any, x: Tree, value: Array, grad: Tree, flow: Flow
+) -> Direction:
+    """Steepest descent, with a first step for a run that knows nothing of the curvature."""
+    direction = steepest_descent(algorithm, memory, x, grad)
+    gg = direction.scalars.gg
+    unit = direction.scalars.unit
+    sizes = tree.max_abs(x), tree.max_abs(direction.vector)
+    guess = flow.scalars(_first_guess, *sizes, value, gg, unit)
+    guess = algorithm.metric.first_step(guess, x, algorithm.space.project(grad, x, grad), gg, unit)
+    return direction._replace(scalars=direction.scalars._replace(guess=guess))
+
+
+def expected_gain(algorithm: Algorithm, state: State) -> Array:
+    """What the run expects of its next step. It may have missed a variable, so this is no proof."""
+    step = jnp.where(algorithm.metric.is_trusted(state.pairs), 1, state.course.guess)
+    gain = abs(state.course.gd) * step / state.course.unit
+    return jnp.where(state.value > 0, jnp.minimum(gain, state.value.astype(gain.dtype)), gain)
 
 
 def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: Point) -> Any:
     """The metric's memory after `step` along `old`, which has led `here`."""
-    if not algorithm.metric.learns:
-        return memory
     scalars = old.scalars
-    change = tree.subtract(here.grad, old.grad)
-    gd = tree.slope(old.grad, old.vector, scalars.unit) if algorithm.box.bounded else scalars.gd
+    change, gd = algorithm.space.secant(old, here)
     # One failure may only have shown the noise in the value, which the next search allows for.
     stuck = step.failed & (step.step == 0)
     failed_before = scalars.reason == Reason.FAILED_SEARCH.value
     secant = Secant(
+        x=here.x,
         step=step.step,
         direction=old.vector,
-        change=algorithm.box.where_moved(change, old.vector, here.x),
+        change=change,
         expected=gd * ratio(gd, scalars.gg) / scalars.unit,
         iterations=here.iterations,
         misled=(stuck & failed_before) | (scalars.reason == Reason.INDEFINITE.value),
         bend=step.bend,
     )
     return algorithm.metric.learn(memory, secant)
-
-
-def _on_this_face(box: Box, old: Direction, step: Step, here: Point) -> tuple[Direction, Step]:
-    """The last direction and step, as if the variables that are now stopped had never moved.
-
-    While the active set stands still this changes nothing, and CG stays conjugate.
-    """
-    if not box.bounded:
-        return old, step
-    vector = box.feasible(box.without_held(old.vector, here.x, here.grad), here.x)
-    changes = box.face_changes(here.x, old.vector, box.without_held(here.grad, here.x, here.grad))
-    unit = old.scalars.unit
-    scalars = old.scalars._replace(gd=tree.slope(old.grad, vector, unit))
-    step = step._replace(
-        gd=tree.slope(here.grad, vector, unit), bend=jnp.where(changes, 1, step.bend)
-    )
-    return old._replace(vector=vector, scalars=scalars), step
 
 
 def _products(
@@ -229,8 +183,9 @@ def _choose_beta(
 ) -> DirectionScalars:
     """Ask the rules for β, and restart if they say so or if their direction is of no use."""
     beta = _ask("beta", algorithm.beta, p, p.gg.dtype)
-    gd = beta * p.gd - p.gg
-    dd = p.gg - beta * (2 * p.gd - beta * p.dd)
+    # Where β is the constant zero, these selections let XLA drop all that only β needs.
+    gd = jnp.where(beta == 0, -p.gg, beta * p.gd - p.gg)
+    dd = jnp.where(beta == 0, p.gg, p.gg - beta * (2 * p.gd - beta * p.dd))
     uphill = ~can_search(gd, algorithm.searcher.generalized) | (dd <= 0)
     reason = first_of(
         (new.indefinite, Reason.INDEFINITE),
@@ -263,11 +218,8 @@ def next_direction(
     algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: Point, flow: Flow
 ) -> tuple[Direction, Products]:
     """The direction after `step` along `old`, which has led `here`."""
-    # Bounds add masked products, each of which XLA would store in a vector of its own.
-    plain = algorithm.metric.is_contraction
-    frugal = algorithm.box.bounded and plain and tree.is_large(here.grad)
-    with tree.reducing_in_turn(step.step, frugal):
-        last, step = _on_this_face(algorithm.box, old, step, here)
+    with algorithm.space.reductions(step.step, here.grad):
+        last, step = algorithm.space.transport(old, step, here)
         new = _precondition(algorithm, memory, here.x, here.grad)
         products = _products(algorithm.metric, last, step, new, here.iterations, flow)
     scalars = flow.scalars(
@@ -275,9 +227,10 @@ def next_direction(
     )
     steepest = tree.negate(new.z)
     conjugate = tree.move(steepest, scalars.beta, last.vector)
-    vector = tree.where(scalars.beta == 0, steepest, conjugate)  # the old one may not be finite
+    conjugate = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), conjugate)
+    vector = tree.where(scalars.beta == 0, steepest, conjugate)
     direction = Direction(grad=here.grad, vector=vector, scalars=scalars)
-    return _within_bounds(algorithm.box, here.x, direction), products
+    return algorithm.space.feasible(direction, here.x), products
 
 
 def descent_after(algorithm: Algorithm, state: State, step: Step, here: Point, flow: Flow) -> Array:

@@ -18,19 +18,26 @@ UNBOUNDED_BELOW = 1 / 16  # of the most negative float
 class Outcome(NamedTuple):
     """How a search ended."""
 
-    trial: Trial  # the last one
-    moved: Array  # whether that is a new point
+    trial: Trial  # the last one, which is the origin if no lower point was found
     accepted: Array
     unbounded: Array
-    exhausted: Array  # whether the budget ran out
     jitter: Array  # by how much the last trial that was too high exceeded φ(0)
     gradients: Array
     values: Array
+    room: Array  # the gradients after which the budget allows no further trial
+
+    @property
+    def moved(self) -> Array:
+        return self.trial.step > 0
+
+    @property
+    def exhausted(self) -> Array:
+        return ~self.accepted & (self.gradients > self.room)
 
 
 class Tried(NamedTuple):
     trial: Trial
-    suffices: Array | None  # with bounds, whether to accept it even if the search does not
+    suffices: Array | bool  # whether the space accepts it, even if the search does not
 
 
 class _Limits(NamedTuple):
@@ -89,18 +96,16 @@ def _after_probe(
 def _before_trials(line: Line, budget: Array, probed: _Probing) -> _Trying:
     origin = Trial(step=jnp.zeros_like(line.value), value=line.value, slope=line.slope)
     no = jnp.array(False)
-    exhausted = budget - probed.values < 2 * probed.search.step.size
     outcome = Outcome(
         trial=origin,
-        moved=no,
         accepted=no,
         unbounded=no,
-        exhausted=exhausted,
         jitter=origin.step,
         gradients=jnp.int32(0),
         values=probed.values,
+        room=budget - probed.values - 2 * probed.search.step.size,
     )
-    goes_on = ~exhausted & ~probed.search.failed
+    goes_on = ~outcome.exhausted & ~probed.search.failed
     return _Trying(probed.search, outcome, best=origin, returning=no, goes_on=goes_on)
 
 
@@ -128,10 +133,10 @@ def _after_trial(
     searcher: Searcher, line: Line, limits: _Limits, now: _Trying, tried: Tried
 ) -> tuple[_Trying, Array | None]:
     """The next state and, of several trials, the index of the one that counts."""
+    line, limits = tree.after(now.outcome.gradients, (line, limits))
     trial = tried.trial
     search = _normalised(searcher.update(line, now.search, trial), line)
-    if tried.suffices is not None:
-        search = search._replace(accepted=search.accepted | tried.suffices)
+    search = search._replace(accepted=search.accepted | tried.suffices)
     old = now.outcome
     width = trial.step.size
     unbounded = old.unbounded | _is_unbounded(line, trial)
@@ -144,19 +149,15 @@ def _after_trial(
     best = tree.where(_is_better(line, trial, now.best) & ~now.returning, trial, now.best)
     at_best = trial.finite & (trial.step == best.step)
     gradients = old.gradients + width
-    affordable = limits.budget - old.values - gradients >= 2 * width
-    exhausted = old.exhausted | ~(affordable | accepted | now.returning)
-    gives_up = search.failed | exhausted | unbounded | (gradients >= (limits.calls - 1) * width)
+    spent = (gradients > old.room) | (gradients >= (limits.calls - 1) * width)
+    gives_up = search.failed | unbounded | spent
     rise = trial.value - line.value
-    outcome = Outcome(
+    outcome = old._replace(
         trial=trial,
-        moved=accepted | ((at_best | now.returning) & (best.step > 0)),
         accepted=accepted,
         unbounded=unbounded,
-        exhausted=exhausted,
         jitter=jnp.where(trial.finite & (rise > line.slack), rise, old.jitter),
         gradients=gradients,
-        values=old.values,
     )
     search = search._replace(step=jnp.where(gives_up, best.step, search.step))
     done = accepted | now.returning | (gives_up & at_best)

@@ -7,10 +7,10 @@ from jaxcg._base import tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.state import Record
 
-# Powers of the rounding unit, relative to the value.
+# These were set by measurement on CUTEst. The first two are powers of the rounding unit.
 SLACK = 0.8  # the rise that a search may always take for rounding: 3e-13, or 3e-6 in float32
 MAX_NOISE = 0.4  # the most that it may, once a failure has shown as much: 5e-7, or 2e-3
-NOISE_MARGIN = 8.0  # over the noise that was seen
+JITTER_MARGIN = 8.0  # over the rise that a failed search has seen
 NOISE_ERRORS = 100.0  # the rounding errors that make up that noise
 
 PATIENCE = 10  # iterations with no new low, in the value or in the gradient
@@ -54,7 +54,7 @@ def update(
 ) -> Record:
     # A value near zero may be a difference of terms as large as the first value.
     most = jnp.maximum(eps**MAX_NOISE * abs(value), eps**SLACK * abs(record.first_value))
-    noise = jnp.where(failed, jnp.maximum(record.noise, NOISE_MARGIN * jitter), record.noise)
+    noise = jnp.where(failed, jnp.maximum(record.noise, JITTER_MARGIN * jitter), record.noise)
     new_low = (value < record.lowest_value) | (norm < record.lowest_norm)
     return record._replace(
         lowest_value=jnp.minimum(record.lowest_value, value),

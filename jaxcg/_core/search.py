@@ -7,21 +7,18 @@ from jax import Array, lax
 
 from jaxcg._base import tree
 from jaxcg._base.flow import Flow
-from jaxcg._base.objective import Objective
 from jaxcg._base.tree import Tree, ratio
+from jaxcg._compile.objective import Objective
 from jaxcg._core import record
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.bounds import Box
-from jaxcg._core.direction import Direction, Point, descent_after, direction_of
+from jaxcg._core.direction import descent_after
 from jaxcg._core.driver import Outcome, Tried, run_search
-from jaxcg._core.state import State, Step, evaluations
+from jaxcg._core.state import Direction, Point, State, Step, direction_of, evaluations
 from jaxcg._core.status import is_running
 from jaxcg.linesearch import Line, Trial
 from jaxcg.restart import Reason
 
 LONGEST_STEP = 0.9  # the largest float to this power
-BENT_DECREASE = 0.1  # the c1 and the c2 of the weak Wolfe conditions that end a bent path
-BENT_SLOPE = 0.9
 
 
 class Evaluation(NamedTuple):
@@ -83,28 +80,11 @@ def _step_to(line: Line, trial: Trial, moved: Array, failed: Array) -> Step:
 def _may_overflow(algorithm: Algorithm, x: Tree) -> bool:
     """False if `line.limit` alone keeps every point finite, which saves a pass over it."""
     coarse = tree.epsilon(x) > float(jnp.finfo(tree.scalar_dtype(x)).eps)
-    return coarse or not algorithm.metric.is_contraction
+    return coarse or not algorithm.metric.is_definite
 
 
 def _point(algorithm: Algorithm, state: State, line: Line, step: Array) -> Tree:
-    x = algorithm.box.clip(tree.move(state.x, step * line.unit, state.direction))
-    return tree.where(step == 0, state.x, x) if _may_overflow(algorithm, x) else x
-
-
-def _ends_a_bent_path(box: Box, state: State, line: Line, x: Tree, trial: Trial) -> Array:
-    """Whether to accept a trial that has reached new bounds, whatever the search makes of it.
-
-    The slope jumps at each bound, so the search's own conditions may hold nowhere. The decrease is
-    measured against the straight line to the trial, as in Bertsekas's projected Armijo rule.
-    """
-    bent = box.anywhere(
-        lambda lo, up, x, d: ((x <= lo) & (d < 0)) | ((x >= up) & (d > 0)), x, state.direction
-    )
-    predicted = tree.slope(state.grad, tree.subtract(x, state.x))
-    change = trial.value - line.value
-    decreases = (predicted < 0) & (change <= BENT_DECREASE * predicted)
-    level = jnp.maximum(abs(change), abs(predicted)) <= line.slack
-    return bent & (decreases | level) & (trial.slope >= BENT_SLOPE * line.slope)
+    return algorithm.space.retract(tree.move(state.x, step * line.unit, state.direction))
 
 
 def _trial(
@@ -117,9 +97,9 @@ def _trial(
     flow: Flow,
 ) -> Tried:
     """What the search is told of the point `x`, which lies `step` along the line."""
-    box = algorithm.box
+    space = algorithm.space
     # An infinite slope on a bound meets a zero here, and the NaN sends the search back.
-    slope = tree.slope(there.grad, box.feasible(state.direction, x), line.unit)
+    slope = tree.slope(there.grad, space.velocity(state.direction, x), line.unit)
     if _may_overflow(algorithm, x):
         slope = jnp.where(tree.all_finite(x), slope, jnp.inf)
     trial = Trial(step=step, value=there.value.astype(slope.dtype), slope=slope)
@@ -127,7 +107,7 @@ def _trial(
         if_taken = _step_to(line, trial, moved=jnp.array(True), failed=jnp.array(False))
         here = Point(x=x, grad=there.grad, iterations=state.iterations + 1)
         trial = trial._replace(descent=descent_after(algorithm, state, if_taken, here, flow))
-    return Tried(trial, _ends_a_bent_path(box, state, line, x, trial) if box.bounded else None)
+    return Tried(trial, space.accepts(state, line, x, trial))
 
 
 def search(
@@ -161,10 +141,10 @@ def take_step(
 
     The direction and the status in the state are still the old ones.
     """
-    box = algorithm.box
+    space = algorithm.space
     outcome = found.outcome
     step = flow.scalars(_step_to, found.line, outcome.trial, outcome.moved, ~outcome.accepted)
-    x = box.clip(tree.move(state.x, step.step, state.direction))
+    x = space.retract(tree.move(state.x, step.step, state.direction))
     x = tree.where(outcome.moved, x, state.x)
     # With x moved before the direction changes, XLA updates both in place and copies neither.
     x, step = lax.optimization_barrier((x, step))
@@ -177,8 +157,8 @@ def take_step(
         gradient_evaluations=state.gradient_evaluations + outcome.gradients,
         value_evaluations=state.value_evaluations + outcome.values,
         course=state.course._replace(
-            grad_norm=tree.max_abs(box.projected(found.evaluation.grad, x))
+            grad_norm=tree.max_abs(space.projected_gradient(found.evaluation.grad, x))
         ),
     )
-    chord = box.chord(state.direction, step.step, state.x, x)
+    chord = space.chord(state.direction, step.step, state.x, x)
     return moved, step, direction_of(state)._replace(vector=chord)

@@ -5,11 +5,10 @@ The names and order of these fields are the format of users' checkpoints.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.tree import Tree
-from jaxcg._core.status import Status
+from jaxcg._core.messages import explain
 
 
 class DirectionScalars(NamedTuple):
@@ -26,12 +25,6 @@ class DirectionScalars(NamedTuple):
     bend: Array  # as in `beta.Products`
     guess: Array  # the α to try first along d
     last_change: Array  # α g·d of the last search
-
-
-def blank_scalars(zero: Array) -> DirectionScalars:
-    """Placeholders in the dtype of `zero`, for a state that has no direction yet."""
-    ones = {name: jnp.ones_like(zero) for name in DirectionScalars._fields}
-    return DirectionScalars(**ones)._replace(reason=jnp.int32(1))
 
 
 class Record(NamedTuple):
@@ -53,6 +46,22 @@ class Step(NamedTuple):
     gd: Array  # the new gradient's g·d, times the `unit` of d
     bend: Array  # how far the line departed from a parabola
     failed: Array  # whether the search ended without meeting its conditions
+
+
+class Direction(NamedTuple):
+    """A direction `d`, with the gradient that it was made from and its scalars."""
+
+    grad: Tree
+    vector: Tree
+    scalars: DirectionScalars
+
+
+class Point(NamedTuple):
+    """Where a step has ended."""
+
+    x: Tree
+    grad: Tree
+    iterations: Array  # the number of that step
 
 
 class State(NamedTuple):
@@ -86,12 +95,16 @@ class State(NamedTuple):
     record: Record
     pairs: Any
 
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try. Read it outside `jit`."""
+        return explain(self.status, stepped=True)
+
+
+def direction_of(state: State) -> Direction:
+    return Direction(grad=state.grad, vector=state.direction, scalars=state.course)
+
 
 def evaluations(state: State) -> Array:
     """Of both kinds, as `max_evaluations` counts them."""
     return state.gradient_evaluations + state.value_evaluations
-
-
-def is_blank(state: State) -> Array:
-    """Whether the objective has yet to be evaluated at `state.x`."""
-    return (state.gradient_evaluations == 0) & (state.status == Status.RUNNING.value)

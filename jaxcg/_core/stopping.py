@@ -34,6 +34,9 @@ class Stopping(NamedTuple):
         yield self.max_evaluations >= 1, "max_evaluations >= 1"
 
 
+NO_LIMITS = Stopping(gtol=None, rtol=0.0, max_iterations=UNLIMITED, max_evaluations=UNLIMITED)
+
+
 def initial_status(valid: Array, finite: Array, stationary: Array) -> Array:
     """The status at a point from which no search has been made."""
     return first_of(
@@ -65,9 +68,10 @@ def after_search(algorithm: Algorithm, state: State, outcome: Outcome) -> State:
     return state._replace(status=status, record=progress)
 
 
-def meets_tolerance(state: State, gtol: Scalar, rtol: Scalar) -> Array:
+def meets_tolerance(state: State, stopping: Stopping) -> Array:
     first = state.record.first_norm
-    tolerance = jnp.maximum(jnp.asarray(gtol, first.dtype), jnp.asarray(rtol, first.dtype) * first)
+    gtol = jnp.asarray(0.0 if stopping.gtol is None else stopping.gtol, first.dtype)
+    tolerance = jnp.maximum(gtol, jnp.asarray(stopping.rtol, first.dtype) * first)
     return state.course.grad_norm <= tolerance
 
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.objective import TracedObjective
 from jaxcg._base.tree import Tree
-from jaxcg._core.bounds import Box
+from jaxcg._compile.objective import TracedObjective
+from jaxcg._core.box import Box
 
 
 class ActiveSet(NamedTuple):

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import tree
-from jaxcg._base.objective import TracedObjective
 from jaxcg._base.part import Conditions, Part, check_callable, static
 from jaxcg._base.tree import Scalar, Tree, ratio
+from jaxcg._compile.objective import TracedObjective
 from jaxcg._derivatives.linear import Operator, conjugate_gradients
 from jaxcg._derivatives.modes import hessian_of, jvp_by_jacobian, plain_jvp
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.flow import while_loop
-from jaxcg._base.kernels.grouping import in_kernels
 from jaxcg._base.tree import Scalar, Tree, dot, ratio
+from jaxcg._compile.jaxprs import in_kernels
 
 Operator = Callable[[Tree], Tree]
 

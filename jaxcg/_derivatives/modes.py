@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import tree
+from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten, unflatten
-from jaxcg._base.kernels.simple import equations
-from jaxcg._base.objective import MOST_FORWARD
 from jaxcg._base.tree import Tree
+from jaxcg._compile import jaxprs
 
 _ONLY_ONCE = (
     "The derivative of a fit needs the objective's second derivative, and JAX has none for it: it "
@@ -27,7 +26,7 @@ def plain_jvp(function: Callable[[Tree], Any], at: Tree, along: Tree) -> Any:
 
 def _linear_map(function: Callable[[Tree], Any], at: Tree) -> Callable[[Tree], Any]:
     """The derivative as a product with the Jacobian, which reverse mode can transpose."""
-    if tree.size(at) > 2 * MOST_FORWARD:
+    if tree.size(at) > 2 * sizes.MOST_FORWARD:
         raise ValueError(
             "JAX has no reverse mode for the objective, so the derivative of its fit is built "
             f"forwards, which is too slow for {tree.size(at)} numbers. Differentiate with respect "
@@ -64,7 +63,7 @@ def hessian_of(gradient: Callable[[Tree], Tree], x: Tree, forward: bool) -> Call
         return _linear_map(gradient, x)
     try:
         hessian = jax.linearize(gradient, x)[1]
-        used = {one.primitive.name for one in equations(jax.make_jaxpr(hessian)(x).jaxpr)}
+        used = {one.primitive.name for one in jaxprs.equations(jaxprs.trace(hessian, x).jaxpr)}
     except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
         raise TypeError(_ONLY_ONCE) from error
     if "custom_lin" in used:  # the mark that a custom_vjp leaves, and that cannot be evaluated

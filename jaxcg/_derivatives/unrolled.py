@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcg._base import tree
 from jaxcg._base.flow import Carry, Flow, Out, in_any_problem
-from jaxcg._base.objective import Traced, trace
 from jaxcg._base.part import Conditions, Part, is_count, static
+from jaxcg._compile.objective import Traced, trace
 
 
 class Unrolled(Part):
@@ -79,16 +79,21 @@ def _by_forward_mode_jvp(primals: tuple[Traced], tangents: tuple[Traced]) -> Any
 class UnrolledFlow(Flow):
     """Loops of fixed length, and no NaN from a trial or a branch that the run does not use."""
 
-    open_ended = False
     most_turns = 51
 
     def __init__(self, iterations: int) -> None:
         self._iterations = iterations
 
-    def iterations(
+    def cycles(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
         return _bounded_loop(goes_on, body, carry, self._iterations)
+
+    def until_check(
+        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """One iteration in each cycle, so that the number of cycles bounds them."""
+        return body(carry)
 
     def loop(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
@@ -102,3 +107,6 @@ class UnrolledFlow(Flow):
         seen = lax.stop_gradient(evaluate(step))
         finite = tree.all_finite([leaf for leaf in jax.tree.leaves(seen) if _is_float(leaf)])
         return tree.where(finite, evaluate(jnp.where(finite, step, 0)), seen)
+
+    def without_derivatives(self) -> Flow:
+        return Flow()

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcg._base import variables
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
-from jaxcg._core.bounds import Box
+from jaxcg._core.box import Box
 
 
 class Bounds(NamedTuple):
@@ -112,9 +112,8 @@ def _for_leaf(name: str, bound: Any, leaf: Any, missing: float) -> Any:
 
 def box_for(bounds: Bounds | None, x: Tree, packing: Packing) -> Box:
     """The box for `packing.pack(x)`. A bound is rounded to the dtype of its variable."""
-    if bounds is None:
-        return Box()
     leaves = jax.tree.leaves(x)
+    bounds = bounds or Bounds([None] * len(leaves), [None] * len(leaves))
 
     def side(name: str, entries: list[Any], group: tuple[int, ...], missing: float) -> Any:
         found = [_for_leaf(name, entries[i], leaves[i], missing) for i in group]

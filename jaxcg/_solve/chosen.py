@@ -9,18 +9,18 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import beta
-from jaxcg._base.cost import Cost
+from jaxcg import beta, restart
+from jaxcg._base import sizes
 from jaxcg._base.metric import Metric
 from jaxcg._base.part import Conditions
 from jaxcg._base.products import Products, Rule
+from jaxcg._compile.cost import Cost
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.linesearch._searcher import Searcher, searcher_for
 from jaxcg.linesearch._wolfe import LooseWolfe
 
 PLAIN_C2 = 0.5
 LEARNED_C2 = 0.9
-LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone
 
 
 class AutomaticBeta(beta.Adaptive):
@@ -45,8 +45,11 @@ def _zero(p: Products) -> Array:
     return jnp.zeros_like(p.gg)
 
 
-def beta_for(rule: Rule, metric: Metric) -> Rule:
-    return _zero if isinstance(rule, AutomaticBeta) and metric.learns else rule
+def rules(beta_rule: Rule, restart_rule: Rule, metric: Metric) -> tuple[Rule, Rule]:
+    """With a β of zero there is no direction to forget, so no restart rule is asked."""
+    if isinstance(beta_rule, AutomaticBeta) and metric.learns:
+        return _zero, restart.Never()
+    return beta_rule, restart_rule
 
 
 def searcher(rule: LineSearch, metric: Metric, cost: Cost | None) -> Searcher:
@@ -55,5 +58,5 @@ def searcher(rule: LineSearch, metric: Metric, cost: Cost | None) -> Searcher:
     if not metric.learns:
         return searcher_for(rule.as_kind(StrongWolfe, PLAIN_C2))
     found = searcher_for(rule.as_kind(LooseWolfe, LEARNED_C2))
-    short = cost is None or cost.operations <= LONGEST_PROBED
+    short = cost is None or cost.operations <= sizes.LONGEST_PROBED
     return dataclasses.replace(found, probes=metric.needs_probes and short)

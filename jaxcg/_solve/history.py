@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.tree import ratio
-from jaxcg._core.iteration import Report
+from jaxcg._core.iteration import Iteration
 from jaxcg._core.state import State
+from jaxcg._core.status import is_running
 from jaxcg.restart import Reason
 
 
@@ -51,7 +52,7 @@ class History(NamedTuple):
     gd: Array
 
 
-def _row(state: State, report: Report) -> History:
+def _row(state: State, report: Iteration) -> History:
     course = state.course
     row = History(
         value=state.value,
@@ -74,15 +75,16 @@ def _row(state: State, report: Report) -> History:
 
 def first_row(state: State, max_iterations: int) -> History:
     zero = jnp.zeros_like(state.course.gg)
-    row = _row(state, Report(step=zero, accepted=jnp.array(True), cross=zero, gd=zero))
+    row = _row(state, Iteration(step=zero, accepted=jnp.array(True), cross=zero, gd=zero))
     return jax.tree.map(lambda entry: jnp.pad(entry[None], (0, max_iterations)), row)
 
 
-def add_row(history: History, old: State, new: State, report: Report, running: Array) -> History:
+def add_row(history: History, old: State, new: State, report: Iteration) -> History:
     """A search that found no step leaves its row's point as it was, and restarts from there."""
     index = new.iterations
     row = _row(new, report)
     moved = index > old.iterations
+    running = is_running(old.status)
     of_the_step = {"step", "accepted", "cross", "gd"}
 
     def put(name: str, column: Array, entry: Array) -> Array:

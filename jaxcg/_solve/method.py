@@ -12,17 +12,17 @@ from jaxcg._base import tree, variables
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.part import Conditions, Part, check_callable
 from jaxcg._base.products import Rule
-from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
+from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
+from jaxcg._core.run import check_if_stalled
 from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import UNLIMITED
-from jaxcg._core.verdict.review import review_if_stalled
 from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
-from jaxcg._solve.problem import map_vectors, prepare
+from jaxcg._solve.problem import map_vectors, prepare, recovery_for
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.precondition import Automatic
 from jaxcg.precondition._choice import Learned, Preconditioner
@@ -124,26 +124,26 @@ def automatic() -> Method:
 
 
 def _init(method: Method, fun: Callable[..., Any], x: Tree, *rest: Any) -> State:
-    algorithm, objective, x, packing = prepare(method, fun, x, *rest)
+    algorithm, objective, x, packing, _ = prepare(method, fun, x, *rest)
     return map_vectors(packing.unpack, initial_state(algorithm, objective, x, Flow()))
 
 
 def _step(method: Method, fun: Callable[..., Any], state: State, *rest: Any) -> State:
     rest = (*rest, state.pairs)
-    algorithm, objective, _, packing = prepare(method, fun, state.x, *rest)
+    algorithm, objective, _, packing, box = prepare(method, fun, state.x, *rest)
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
-    if algorithm.box.bounded:  # they may be tighter than those that made the state
 
-        def start_again(state: State) -> State:
-            fresh = initial_state(algorithm, objective, state.x, Flow())
-            return fresh._replace(
-                iterations=state.iterations,
-                gradient_evaluations=state.gradient_evaluations + 1,
-                value_evaluations=state.value_evaluations,
-            )
+    def start_again(state: State) -> State:
+        fresh = initial_state(algorithm, objective, state.x, Flow())
+        return fresh._replace(
+            iterations=state.iterations,
+            gradient_evaluations=state.gradient_evaluations + 1,
+            value_evaluations=state.value_evaluations,
+        )
 
-        old = only_if(algorithm.box.is_outside(old.x) | ~algorithm.valid, start_again, old)
+    if any(box.limits):  # they may be tighter than those that made the state
+        old = only_if(box.is_outside(old.x) | ~algorithm.valid, start_again, old)
     running = is_running(old.status)
     new, _ = iterate(algorithm, objective, old, UNLIMITED, Flow())
-    new = review_if_stalled(algorithm, objective, new, live=running)
+    new = check_if_stalled(algorithm, recovery_for(algorithm), objective, new, live=running)
     return map_vectors(packing.unpack, tree.where(running, new, old))

@@ -7,9 +7,9 @@ from typing import Any
 from jax import Array
 
 from jaxcg._base import variables
-from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Scalar, Tree
 from jaxcg._base.warn import check_narrowing
+from jaxcg._compile.programs import call_compiled
 from jaxcg._core.state import State
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
@@ -17,7 +17,7 @@ from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import check_options
 from jaxcg._solve.result import Result, with_finding
-from jaxcg._solve.solve import solve
+from jaxcg._solve.solve import solve_alone
 
 
 def minimize(
@@ -90,7 +90,7 @@ def minimize(
     args = variables.as_arguments(args)
     check_narrowing("args", args)
     bounds = read_bounds(lower, upper, x, carried)
-    result, finding = call_compiled(solve, fun, x, carried, args, bounds, options)
+    result, finding = call_compiled(solve_alone, fun, x, carried, args, bounds, options)
     if carried is not None:
         result = dataclasses.replace(result, x=variables.merge(result.x, carried))
     return with_finding(result, finding)

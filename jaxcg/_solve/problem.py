@@ -8,19 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import tree, variables
-from jaxcg._base.cost import Cost
-from jaxcg._base.objective import TracedObjective, trace_objective, with_gradient
 from jaxcg._base.packing import Packing, may_be_sharded
 from jaxcg._base.part import Part, valid
 from jaxcg._base.products import Rule
 from jaxcg._base.tree import Tree
+from jaxcg._compile.cost import Cost
+from jaxcg._compile.objective import TracedObjective, trace_objective, with_gradient
+from jaxcg._core import recovery
 from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.box import Box
+from jaxcg._core.recovery import Recovery
+from jaxcg._core.space import Space
 from jaxcg._core.state import State
 from jaxcg._solve import chosen
 from jaxcg._solve.bounds import Bounds, box_for
 from jaxcg.linesearch import LineSearch
 from jaxcg.precondition._choice import Preconditioner, metric_for
-from jaxcg.precondition._rescaled import Rescaled
+from jaxcg.precondition._rescaled import Rescalable
 
 
 class Parts(Protocol):
@@ -43,6 +47,7 @@ class Problem(NamedTuple):
     objective: TracedObjective
     x: Tree
     packing: Packing
+    box: Box  # with no limits if there are no bounds
 
 
 def map_vectors(function: Callable[[Tree], Tree], state: State) -> State:
@@ -81,7 +86,7 @@ def algorithm_for(
     memory: Any = None,
     *,
     by_cost: bool = True,
-) -> tuple[Algorithm, Packing]:
+) -> tuple[Algorithm, Packing, Box]:
     """The method made ready for variables like `x`, and for an objective of this `cost`.
 
     A `memory` that is given decides whether `x` counts as sharded, since a state may have been
@@ -101,28 +106,26 @@ def algorithm_for(
                 "This state was made with another preconditioner, or other parameters."
             )
     dtype = tree.scalar_dtype(x)
-    beta = _in_dtype(chosen.beta_for(method.beta, metric), dtype)
-    restart = _in_dtype(method.restart, dtype)
+    beta, restart = _in_dtype(chosen.rules(method.beta, method.restart, metric), dtype)
     searcher = _in_dtype(chosen.searcher(method.line_search, metric, cost), dtype)
     box = box_for(bounds, x, packing)
-    if box.bounded and (searcher.generalized or searcher.looks_ahead):
+    if bounds is not None and (searcher.generalized or searcher.looks_ahead):
         raise ValueError(
             f"{type(method.line_search).__name__} cannot honour bounds here: it steps backwards or "
             "tests the next direction, and neither holds on a path that bends. Use a Wolfe search "
             "other than TwoStage, or an Armijo search that is not generalized."
         )
-    in_range = valid((beta, restart, searcher, method.preconditioner)) & box.is_valid()
+    space = Space() if bounds is None else box
+    in_range = valid((beta, restart, searcher, method.preconditioner)) & space.is_valid()
     algorithm = Algorithm(
-        beta=beta,
-        restart=restart,
-        searcher=searcher,
-        metric=metric,
-        box=box,
-        valid=in_range,
-        rescales=isinstance(metric, Rescaled),
-        chooses_units=isinstance(metric, Rescaled),
+        beta=beta, restart=restart, searcher=searcher, metric=metric, space=space, valid=in_range
     )
-    return algorithm, packing
+    return algorithm, packing, box
+
+
+def recovery_for(algorithm: Algorithm) -> Recovery:
+    """A run can go on in new scales if its metric has room for them."""
+    return recovery.rescale if isinstance(algorithm.metric, Rescalable) else recovery.unchanged
 
 
 def without_weak_types(x: Tree) -> Tree:
@@ -144,6 +147,6 @@ def prepare(
     """What every compiled entry point starts from."""
     x = without_weak_types(x)
     traced, cost = trace_objective(fun, x, carried, args, has_aux)
-    algorithm, packing = algorithm_for(method, x, cost, bounds, memory, by_cost=by_cost)
+    algorithm, packing, box = algorithm_for(method, x, cost, bounds, memory, by_cost=by_cost)
     x = packing.pack(x)
-    return Problem(algorithm, objective=with_gradient(traced, x, packing), x=x, packing=packing)
+    return Problem(algorithm, with_gradient(traced, x, packing), x, packing, box)

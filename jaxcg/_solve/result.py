@@ -1,6 +1,5 @@
 """What `minimize` returns."""
 
-import collections
 import dataclasses
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.tree import Tree
-from jaxcg._core.status import FAILED_TESTS, MESSAGES, STALLED, Finding, Status
+from jaxcg._core.messages import explain
+from jaxcg._core.status import Finding, Status
 from jaxcg._solve.history import History
 
 
@@ -56,19 +56,7 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line per cause. Read it outside `jit`."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                "message is made on the host: read it outside jit and vmap, or use status."
-            )
-        status = np.asarray(self.status)
-        findings = np.broadcast_to(vars(self).get("_finding", Finding.NONE), status.shape)
-        ends = zip(status.ravel().tolist(), findings.ravel().tolist(), strict=True)
-        counts: collections.Counter[str] = collections.Counter()
-        for end, count in sorted(collections.Counter(ends).items()):
-            counts[_explain(*end)] += count
-        if status.ndim == 0:
-            return next(iter(counts))
-        return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())
+        return explain(self.status, vars(self).get("_finding", Finding.NONE))
 
     def __repr__(self) -> str:
         shown = (self.status, self.value, self.iterations, self.grad)
@@ -106,11 +94,6 @@ def with_finding(result: Result, finding: Array) -> Result:
     if not isinstance(finding, jax.core.Tracer):
         vars(result)["_finding"] = finding
     return result
-
-
-def _explain(status: int, finding: int) -> str:
-    failed = FAILED_TESTS.get(Finding(finding)) if status == Status.NO_PROGRESS else None
-    return f"{STALLED} {failed}" if failed else MESSAGES[Status(status)]
 
 
 def _is_concrete(leaf: Any) -> bool:

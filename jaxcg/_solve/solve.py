@@ -1,4 +1,4 @@
-"""The traced part of `minimize`: the run, and the derivatives that are attached to its result."""
+"""The traced part of `minimize`: it chooses the solver, runs it, and attaches the derivatives."""
 
 import dataclasses
 import functools
@@ -7,46 +7,58 @@ from typing import Any
 
 from jax import Array
 
-from jaxcg import restart
 from jaxcg._base import tree, variables
-from jaxcg._base.batching import chunked_under_vmap
 from jaxcg._base.flow import Flow
-from jaxcg._base.objective import trace
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
-from jaxcg._core.algorithm import Algorithm
+from jaxcg._compile.batching import chunked_under_vmap
+from jaxcg._compile.objective import trace
+from jaxcg._core import recovery
+from jaxcg._core.checks import GradientTest, NewtonTest
+from jaxcg._core.run import Run, Solver, run
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
 from jaxcg._derivatives import active_set
 from jaxcg._derivatives.implicit import Implicit, attach
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.bounds import Bounds
-from jaxcg._solve.loop import Run, run
+from jaxcg._solve.monitor import UserMonitor
 from jaxcg._solve.options import Options
-from jaxcg._solve.problem import Problem, map_vectors, prepare
+from jaxcg._solve.problem import Problem, map_vectors, prepare, recovery_for
+from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Label, Result
 from jaxcg.precondition import Automatic
-from jaxcg.precondition._rescaled import Rescaled
-
-LARGEST_RESCALED = 4000  # variables in plain CG; beyond, units would cost memory and time
+from jaxcg.precondition._fixed import Given
+from jaxcg.precondition._rescaled import Rescalable
 
 Solved = tuple[Result, Array]  # with the last `Finding` of the default test
 
 
-def _borrows_units(algorithm: Algorithm, x: Tree, options: Options) -> bool:
-    """Whether to make room for units in a metric whose stored state has none.
+def _solver(problem: Problem, options: Options) -> Solver:
+    """The stopping test, and the way to recover when a point fails it."""
+    algorithm = problem.algorithm
+    if options.stopping.gtol is not None:
+        return Solver(algorithm, GradientTest(options.stopping), recovery.unchanged)
+    test = NewtonTest(options.stopping, start=problem.x)
+    if isinstance(options.derivative, Unrolled):  # the iterates are the result
+        return Solver(algorithm, test, recovery.unchanged)
+    # No state is stored here, so there is room for scales in any metric but the user's own.
+    rescales = getattr(options.method.restart, "rescales", False)
+    if rescales and not isinstance(algorithm.metric, Rescalable | Given):
+        algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
+    return Solver(algorithm, test, recovery_for(algorithm))
 
-    A paper's method is never rescaled, since its restarts are its own. Nor is a user's metric.
-    """
-    metric = algorithm.metric
-    plain = metric.is_contraction and tree.size(x) <= LARGEST_RESCALED
-    return (
-        options.stopping.gtol is None
-        and isinstance(options.derivative, Implicit)
-        and isinstance(options.method.restart, restart.Adaptive)
-        and not algorithm.rescales
-        and (metric.learns or plain)
-    )
+
+def _monitor(problem: Problem, solver: Solver, carried: Tree, options: Options) -> UserMonitor:
+    def as_step_gives_it(state: State) -> Any:
+        assert options.callback is not None
+        state = map_vectors(problem.packing.unpack, state)
+        wrapped = solver.algorithm.metric is not problem.algorithm.metric
+        memory = state.pairs.inner if wrapped else state.pairs
+        return options.callback(state._replace(x=variables.merge(state.x, carried), pairs=memory))
+
+    callback = None if options.callback is None else as_step_gives_it
+    return UserMonitor(options.rows, callback, Bar("it") if options.progress else None)
 
 
 def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
@@ -61,15 +73,15 @@ def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
     return dataclasses.replace(derivative, solver=solve_packed)
 
 
-def _with_implicit_derivatives(problem: Problem, options: Options, derivative: Implicit) -> Run:
-    algorithm, objective, x, packing = problem
-    fixed = tree.stop_gradient((algorithm, objective, x))
-    ended = chunked_under_vmap(run, *fixed, options, Flow())
-    state = ended.state
-    inverse: Callable[[Tree], Tree] = functools.partial(fixed[0].metric.apply, state.pairs)
+def _with_derivatives(
+    problem: Problem, solver: Solver, state: State, derivative: Implicit
+) -> State:
+    _, objective, _, packing, box = problem
+    metric = tree.stop_gradient(solver.algorithm.metric)
+    inverse: Callable[[Tree], Tree] = functools.partial(metric.apply, state.pairs, state.x)
     active = None
-    if algorithm.box.bounded:
-        active = active_set.active_set(algorithm.box, state.x, state.grad)
+    if any(box.limits):
+        active = active_set.active_set(box, state.x, state.grad)
         objective = active_set.on_the_face(objective, active)
         inverse = active_set.restricted(inverse, active)
     x, value, aux = attach(
@@ -77,10 +89,10 @@ def _with_implicit_derivatives(problem: Problem, options: Options, derivative: I
         objective,
         (state.x, state.value, state.aux),
         converged=state.status == Status.CONVERGED.value,
-        precondition=trace(inverse, x),
+        precondition=trace(inverse, state.x),
     )
     x = x if active is None else active_set.following_bounds(x, active)
-    return ended._replace(state=state._replace(x=x, value=value, aux=aux))
+    return state._replace(x=x, value=value, aux=aux)
 
 
 def solve(
@@ -90,44 +102,36 @@ def solve(
     args: tuple[Any, ...],
     bounds: Bounds | None,
     options: Options,
+    call: Callable[[Callable[[], Run]], Run],
 ) -> Solved:
-    """The result holds the variables alone."""
+    """The result holds the variables alone. `call` makes a run that needs no derivative."""
     derivative = options.derivative
     method = options.method
     if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):
-        method = dataclasses.replace(method, preconditioner=None)  # the iterates are the result
+        method = dataclasses.replace(method, preconditioner=None)
     problem = prepare(method, fun, x, carried, args, options.has_aux, bounds)
-    algorithm, objective, x, packing = problem
-    borrows = _borrows_units(algorithm, x, options)
-    if borrows:
-        algorithm = dataclasses.replace(algorithm, metric=Rescaled(algorithm.metric), rescales=True)
-    if (callback := options.callback) is not None:
-
-        def as_step_gives_it(state: State) -> Any:
-            state = map_vectors(packing.unpack, state)
-            memory = state.pairs.inner if borrows else state.pairs
-            return callback(state._replace(x=variables.merge(state.x, carried), pairs=memory))
-
-        options = options._replace(callback=as_step_gives_it)
-
+    solver = _solver(problem, options)
+    monitor = _monitor(problem, solver, carried, options)
     if isinstance(derivative, Unrolled):
-        algorithm = dataclasses.replace(algorithm, rescales=False)
-        ended = run(algorithm, objective, x, options, UnrolledFlow(derivative.iterations))
+        flow = UnrolledFlow(derivative.iterations)
+        state, check, history = run(solver, problem.objective, problem.x, monitor, flow)
     else:
-        ended = _with_implicit_derivatives(
-            problem._replace(algorithm=algorithm), options, derivative
-        )
-    state = ended.state
+        fixed, objective, x = tree.stop_gradient((solver, problem.objective, problem.x))
+        state, check, history = call(lambda: run(fixed, objective, x, monitor, Flow()))
+        state = _with_derivatives(problem, solver, state, derivative)
     result = Result(
-        x=packing.unpack(state.x),
+        x=problem.packing.unpack(state.x),
         value=state.value,
-        grad=packing.unpack(state.grad),
+        grad=problem.packing.unpack(state.grad),
         aux=state.aux,
         status=state.status,
         iterations=state.iterations,
         gradient_evaluations=state.gradient_evaluations,
         value_evaluations=state.value_evaluations,
-        history=ended.history,
-        _metric=Label(algorithm.metric.name),
+        history=history,
+        _metric=Label(solver.algorithm.metric.name),
     )
-    return result, ended.watch.finding
+    return result, check.finding
+
+
+solve_alone = functools.partial(solve, call=chunked_under_vmap)

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._base import tree
 from jaxcg._base.part import Conditions, Part, is_count, static
 from jaxcg._base.tree import Scalar, ratio
 from jaxcg.linesearch._bracket import GROWTH, INFORMATIVE, SHRINK, Bracket, more_rounding, next_step
@@ -170,7 +171,7 @@ class _Wolfe(Part):
         count = notes.tries + 1
         repeats = notes.repeats + jnp.all(repeat).astype(jnp.int32)
         slow = bracket.width > SHRINK * notes.widths[0]
-        step = next_step(line, bracket, aim, count, slow)
+        step = tree.once(next_step(line, bracket, aim, count, slow))
         room = jnp.where(
             bracket.closed, step < bracket.other.step, bracket.low.step < self._longest(line)
         )

@@ -1,6 +1,7 @@
 """Which learned metric will be quickest, among those that fit."""
 
-from jaxcg._base.cost import Cost
+from jaxcg._base.sizes import ALWAYS_MATRIX, ALWAYS_PAIRS, SMALL_MATRIX, SPARE_BYTES
+from jaxcg._compile.cost import Cost
 from jaxcg.precondition import Dense, LimitedMemory
 
 # A metric pays while its entries are no more than this many times the work of one value. The
@@ -8,12 +9,8 @@ from jaxcg.precondition import Dense, LimitedMemory
 SMALL_MATRIX_WORK = 2.0
 LARGE_MATRIX_WORK = 0.7
 RING_WORK = 0.25
-SMALL_MATRIX = 512  # variables: it stays in the cache, and is chosen when the work is not known
-ALWAYS_MATRIX = 128  # variables: below this, an iteration is mostly overhead whatever the metric
-ALWAYS_RING = 2**15  # variables: the pairs stay in the cache
 LONG_RING = 30
 SHORT_RING = 10
-SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
 
 
 def choose(
@@ -34,7 +31,7 @@ def choose(
         share = SMALL_MATRIX_WORK if size <= SMALL_MATRIX else LARGE_MATRIX_WORK
         matrix_pays = size <= ALWAYS_MATRIX or size**2 <= share * cost.work
         long_ring_pays = 2 * LONG_RING * size <= RING_WORK * cost.work
-        short_ring_pays = size <= ALWAYS_RING or 2 * SHORT_RING * size <= RING_WORK * cost.work
+        short_ring_pays = size <= ALWAYS_PAIRS or 2 * SHORT_RING * size <= RING_WORK * cost.work
     if size == 0:
         return None
     if matrix_pays and fits(size + 2) and not sharded:

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from jaxcg._base import tree
-from jaxcg._base.cost import Cost
 from jaxcg._base.metric import Metric
 from jaxcg._base.packing import Packing, packing_for
 from jaxcg._base.tree import Tree
+from jaxcg._compile.cost import Cost
 from jaxcg.precondition import Automatic, Dense, LimitedMemory
 from jaxcg.precondition._automatic import choose
 from jaxcg.precondition._compact import Compact
 from jaxcg.precondition._dense import DenseMatrix
-from jaxcg.precondition._fixed import Given, Identity
+from jaxcg.precondition._fixed import Given
 from jaxcg.precondition._rescaled import Rescaled
 from jaxcg.precondition._two_loop import TwoLoop
 
@@ -29,7 +29,7 @@ def metric_for(
         itemsize = tree.scalar_dtype(x).itemsize
         preconditioner = choose(tree.size(x), itemsize, sharded, cost, preconditioner.max_bytes)
     if preconditioner is None:
-        return Identity(), packing
+        return Metric(), packing
     if isinstance(preconditioner, Dense):
         return Rescaled(DenseMatrix()), packing
     if not isinstance(preconditioner, LimitedMemory):

@@ -1,14 +1,14 @@
 """L-BFGS over a learned diagonal, in the compact form of Byrd, Nocedal and Schnabel."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.metric import Secant
-from jaxcg._base.part import Part, static
+from jaxcg._base.metric import Metric, Secant
+from jaxcg._base.part import static
 from jaxcg._base.products import PARABOLA
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import Pair, earns_trust, normalised
@@ -68,13 +68,11 @@ def _next_diagonal(diagonal: Tree, pair: Pair, first: Array) -> Tree:
     return jax.tree.map(of_leaf, diagonal, energy, yy)
 
 
-class Compact(Part):
+class Compact(Metric):
     """The metric of `LimitedMemory(size, diagonal=True)`."""
 
     size: int = static()
-    learns: ClassVar[bool] = True
-    needs_probes: ClassVar[bool] = True
-    is_contraction: ClassVar[bool] = False
+    learns = True
 
     @property
     def name(self) -> str:
@@ -96,7 +94,7 @@ class Compact(Part):
             trusted=jnp.array(False),
         )
 
-    def apply(self, memory: Ring, v: Tree) -> Tree:
+    def apply(self, memory: Ring, x: Tree, v: Tree) -> Tree:
         """The two loops of L-BFGS, each as a pair of matrix-vector products."""
         q = tree.widened(v, memory.inverse.dtype)
         first = jnp.dot(memory.inverse, _products(memory.steps, q), precision=EXACT)

@@ -1,14 +1,13 @@
 """A full matrix `H`, close to the inverse Hessian, by the self-scaled BFGS update."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
 from jaxcg._base.flat import flatten, unflatten
-from jaxcg._base.metric import Secant
-from jaxcg._base.part import Part
+from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import normalised
 
@@ -27,13 +26,12 @@ def _times(matrix: Array, vector: Array) -> Array:
     return jnp.dot(matrix, vector, precision=lax.Precision.HIGHEST)
 
 
-class DenseMatrix(Part):
+class DenseMatrix(Metric):
     """The metric of `Dense()`."""
 
-    name: ClassVar[str] = "Dense()"
-    learns: ClassVar[bool] = True
-    needs_probes: ClassVar[bool] = False
-    is_contraction: ClassVar[bool] = False
+    name = "Dense()"
+    learns = True
+    needs_probes = False
 
     def init(self, x: Tree) -> Matrix:
         ones = jnp.ones(tree.size(x), tree.scalar_dtype(x))
@@ -41,7 +39,7 @@ class DenseMatrix(Part):
             inverse=jnp.eye(ones.size, dtype=ones.dtype), diagonal=ones, stored=jnp.int32(0)
         )
 
-    def apply(self, memory: Matrix, v: Tree) -> Tree:
+    def apply(self, memory: Matrix, x: Tree, v: Tree) -> Tree:
         return unflatten(_times(memory.inverse, flatten(v)), v)
 
     def learn(self, memory: Matrix, secant: Secant) -> Matrix:

@@ -1,48 +1,26 @@
-"""Metrics that do not learn from the steps."""
+"""A metric that the user gives."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcg._base.metric import Secant
+from jaxcg._base.metric import Metric
 from jaxcg._base.packing import Packing
-from jaxcg._base.part import Part, static
+from jaxcg._base.part import static
 from jaxcg._base.tree import Tree
 
 
-class Identity(Part):
-    """Plain CG."""
-
-    name: ClassVar[str] = "none (plain CG)"
-    learns: ClassVar[bool] = False
-    needs_probes: ClassVar[bool] = True
-    is_contraction: ClassVar[bool] = True
-
-    def init(self, x: Tree) -> Any:
-        return None
-
-    def apply(self, memory: Any, v: Tree) -> Tree:
-        return v
-
-    def learn(self, memory: Any, secant: Secant) -> Any:
-        return memory
-
-    def is_trusted(self, memory: Any) -> Array:
-        return jnp.array(False)
-
-
-class Given(Identity):
+class Given(Metric):
     """A user's function `v -> M⁻¹v`."""
 
     function: Callable[[Tree], Tree]
     packing: Packing = static()
-    name: ClassVar[str] = "the one given"
-    is_contraction: ClassVar[bool] = False
+    name = "the one given"
+    is_definite = False
 
-    def apply(self, memory: Any, v: Tree) -> Tree:
+    def apply(self, memory: Any, x: Tree, v: Tree) -> Tree:
         v = self.packing.unpack(v)
         z = self.function(v)
         given = [jnp.shape(leaf) for leaf in jax.tree.leaves(z)]

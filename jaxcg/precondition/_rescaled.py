@@ -1,17 +1,17 @@
-"""Any metric, after a change of each variable's unit, at the start or after an examination."""
+"""Any metric, after a change of each variable's scale: `M⁻¹ = S N⁻¹ S`, for an inner metric N."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import tree
+from jaxcg._base import powers, tree
 from jaxcg._base.metric import Metric, Secant
-from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 
 MOST_RESTARTS = 20  # at a kink, each would gain a little for ever
+FIRST_SHARE = 0.01  # of x, by which the first step moves, so as to stay in the nearest well
 
 
 class Scaled(NamedTuple):
@@ -21,9 +21,13 @@ class Scaled(NamedTuple):
     restarts: Array
 
 
-class Rescaled(Part):
+class Rescalable(Metric):
+    """`inner`, with room for scales that are measured during a run. Until then they are one.
+
+    Each is a common factor over a power of two, so it takes one byte for each variable.
+    """
+
     inner: Metric
-    is_contraction: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -37,51 +41,76 @@ class Rescaled(Part):
     def needs_probes(self) -> bool:
         return self.inner.needs_probes
 
+    def _stored(self, scales: Tree) -> Tree:
+        largest = tree.max_abs(scales)
+        halvings = lambda leaf: jnp.clip(powers.log2(largest) - powers.log2(leaf), 0, 127)
+        return largest, jax.tree.map(lambda leaf: halvings(leaf).astype(jnp.int8), scales)
+
+    def _scales(self, memory: Scaled, v: Tree) -> Tree:
+        """Those that multiply `v`. They depend on it, or XLA would store them all as floats."""
+        largest, halvings = memory.scales
+        of_leaf = lambda h, v: largest * powers.exp2(-jnp.where(v == 0, 0, h), largest.dtype)
+        return jax.tree.map(of_leaf, halvings, v)
+
     def init(self, x: Tree) -> Scaled:
         dtype = tree.scalar_dtype(x)
         return Scaled(
             inner=self.inner.init(x),
-            scales=jax.tree.map(lambda leaf: jnp.ones_like(leaf.real, dtype), x),
+            scales=self._stored(jax.tree.map(lambda leaf: jnp.ones_like(leaf.real, dtype), x)),
             last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
             restarts=jnp.int32(0),
         )
 
-    def apply(self, memory: Scaled, v: Tree) -> Tree:
-        z = self.inner.apply(memory.inner, tree.multiply(memory.scales, v))
-        return tree.multiply(memory.scales, z)
+    def apply(self, memory: Scaled, x: Tree, v: Tree) -> Tree:
+        z = self.inner.apply(memory.inner, x, tree.multiply(self._scales(memory, v), v))
+        return tree.multiply(self._scales(memory, z), z)
 
     def learn(self, memory: Scaled, secant: Secant) -> Scaled:
+        inverse = jax.tree.map(jnp.reciprocal, self._scales(memory, secant.direction))
         secant = secant._replace(
-            direction=tree.multiply(jax.tree.map(jnp.reciprocal, memory.scales), secant.direction),
-            change=tree.multiply(memory.scales, secant.change),
+            direction=tree.multiply(inverse, secant.direction),
+            change=tree.multiply(self._scales(memory, secant.change), secant.change),
         )
         return memory._replace(inner=self.inner.learn(memory.inner, secant))
 
     def is_trusted(self, memory: Scaled) -> Array:
         return self.inner.is_trusted(memory.inner)
 
+    def rescaled(self, memory: Scaled, x: Tree, scales: Tree, value: Array) -> Scaled:
+        """An empty memory in new `scales`, for a run that begins again at this `value`."""
+        return Scaled(self.inner.init(x), self._stored(scales), value, memory.restarts + 1)
 
-def first_scales(x: Tree, grad: Tree) -> Tree:
-    """Units for the start: a variable that is larger than the steepest ones is its own unit.
-
-    Otherwise the first steps would move the steepest alone, and might strand them on a plateau.
-    A smaller variable keeps their unit, since it may be near zero by chance.
-    """
-    steepest_size = tree.leverage(grad, x, tree.ratio(1.0, tree.max_abs(grad)))
-
-    def of_leaf(leaf: Array) -> Array:
-        widest = float(jnp.finfo(leaf.dtype).max) ** (1 / 3)  # a direction has its square
-        scale = tree.ratio(abs(leaf).astype(steepest_size.dtype), steepest_size)
-        return jnp.where(scale > 1, jnp.minimum(scale, widest), 1)
-
-    return jax.tree.map(of_leaf, x)
+    def gain_since_rescaling(self, memory: Scaled, value: Array) -> Array:
+        """What the last change of scales has gained, or zero when there have been too many."""
+        return jnp.where(memory.restarts < MOST_RESTARTS, memory.last_value - value, 0)
 
 
-def restart(fresh: Scaled, old: Scaled, scales: Tree, value: Array) -> Scaled:
-    """A `fresh` memory in new units, to take the place of the `old` one."""
-    return fresh._replace(scales=scales, last_value=value, restarts=old.restarts + 1)
+class Rescaled(Rescalable):
+    """A metric that takes scales from the start as well. Checkpoints hold them as floats."""
 
+    def _stored(self, scales: Tree) -> Tree:
+        return scales
 
-def gain_since(memory: Scaled, value: Array) -> Array:
-    """What the last change of units has gained, or zero when there have been too many."""
-    return jnp.where(memory.restarts < MOST_RESTARTS, memory.last_value - value, 0)
+    def _scales(self, memory: Scaled, v: Tree) -> Tree:
+        return memory.scales
+
+    def start(self, memory: Scaled, x: Tree, grad: Tree) -> Scaled:
+        """The scales `max(1, |xᵢ| / c)`, where `c = |g|·|x| / max|g|`.
+
+        `c` is the size of the steepest variables. Without these scales the first steps would move
+        those alone, and might strand them on a plateau. A variable that is smaller than `c` keeps
+        their scale, since it may be near zero by chance.
+        """
+        steepest_size = tree.leverage(grad, x, tree.ratio(1.0, tree.max_abs(grad)))
+
+        def of_leaf(leaf: Array) -> Array:
+            widest = float(jnp.finfo(leaf.dtype).max) ** (1 / 3)  # a direction has its square
+            scale = tree.ratio(abs(leaf).astype(steepest_size.dtype), steepest_size)
+            return jnp.where(scale > 1, jnp.minimum(scale, widest), 1)
+
+        return memory._replace(scales=jax.tree.map(of_leaf, x))
+
+    def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
+        """The `guess`, cut down to a step that gains what moving x by `FIRST_SHARE` would."""
+        step = tree.ratio(FIRST_SHARE * tree.leverage(grad, x, unit), gg)
+        return jnp.where((step > 0) & (step < guess), step, guess)

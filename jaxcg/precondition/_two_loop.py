@@ -1,14 +1,14 @@
 """L-BFGS over a multiple of the identity, applied by the two-loop recursion."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.metric import Secant
-from jaxcg._base.part import Part, static
+from jaxcg._base.metric import Metric, Secant
+from jaxcg._base.part import static
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import earns_trust
 
@@ -30,13 +30,11 @@ def _slot(ring: Tree, index: Array) -> Tree:
     return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), ring)
 
 
-class TwoLoop(Part):
+class TwoLoop(Metric):
     """The metric of `LimitedMemory(size)`."""
 
     size: int = static()
-    learns: ClassVar[bool] = True
-    needs_probes: ClassVar[bool] = True
-    is_contraction: ClassVar[bool] = False
+    learns = True
 
     @property
     def name(self) -> str:
@@ -56,7 +54,7 @@ class TwoLoop(Part):
             trusted=jnp.array(False),
         )
 
-    def apply(self, memory: Pairs, v: Tree) -> Tree:
+    def apply(self, memory: Pairs, x: Tree, v: Tree) -> Tree:
         """Nocedal and Wright, Algorithm 7.4."""
         rings = (memory.steps, memory.changes, memory.rho)
 

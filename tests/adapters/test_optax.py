@@ -8,6 +8,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Method, Status, linesearch, methods, precondition
+from jaxcg._adapters.optax import cached_value
 from tests.common import (
     START,
     Compilations,
@@ -256,3 +257,12 @@ def test_a_loss_that_reads_a_loop_variable():
         updates, state = optimizer.update(jax.grad(fun)(params), state, params, value_fn=fun)
         params = optax.apply_updates(params, updates)
         assert_close(params, np.full(2, target))
+
+
+@pytest.mark.parametrize(("name", "renamed"), [("_READER", "other"), ("_ARGUMENTS", "abcd")])
+def test_the_cached_value_is_still_read_if_optax_renames_something(name, renamed, monkeypatch):
+    monkeypatch.setattr(cached_value, name, renamed)
+    params = jnp.ones(2, jnp.bfloat16)
+    loss = lambda x: jnp.sum(x.astype(jnp.float32) ** 2)
+    state = jaxcg.conjugate_gradient().init(params)
+    assert optax.value_and_grad_from_state(loss)(params, state=state)[0] == 2

@@ -10,7 +10,11 @@ import scipy.optimize
 import jaxcg
 from benchmarks import nist
 from jaxcg import Method, Status, precondition
-from jaxcg._core.verdict import newton
+from jaxcg._adapters.scipy.flow import HostFlow
+from jaxcg._core.convergence import newton
+from jaxcg._core.convergence.examination import examine
+from jaxcg._core.space import Space
+from jaxcg._core.status import Finding
 from tests import units
 from tests.common import assert_close, quick_then_slow, regression, rosenbrock, states_of
 
@@ -55,6 +59,7 @@ def test_a_gentle_slope_far_above_the_minimum_is_no_success():
     fit = lambda start: jaxcg.minimize(lambda b: jnp.sum((model(b) - data) ** 2), start)
     result = jax.vmap(fit)(starts.astype("float32"))
     assert not (result.success & (result.value > 1e-3)).any()
+    assert fit(np.array([0.5, 1.5, -1, 0.01, 0.02], "float32")).value < 1e-6
 
 
 @pytest.mark.parametrize("noise", [0, 1e-4, 1])
@@ -89,7 +94,7 @@ def squares(w, features, targets):
 def test_no_wrong_success_in_random_units(name, dtype):
     outcomes = [units.outcome(seed, name, dtype)[0] for seed in range(120)]
     assert "wrong" not in outcomes
-    assert outcomes.count("right") >= (1 if name == "family" else 114)
+    assert outcomes.count("right") >= (15 if name == "family" else 114)
 
 
 @pytest.mark.parametrize(
@@ -98,11 +103,14 @@ def test_no_wrong_success_in_random_units(name, dtype):
 @pytest.mark.usefixtures("lenient")
 def test_a_second_run_from_a_success_gains_nothing(dtype, share, floor):
     again = jax.jit(lambda x, args: jaxcg.minimize(units.objective, x, args, gtol=0).value)
+    successes = 0
     for seed in range(120, 210):
         x0, args = units.draw(seed, dtype)
         first = units.solve(units.METHODS["default"], x0, args)
         gain = first.value - again(first.x, args)
         assert not first.success or gain <= share * abs(first.value) + floor * args[1], seed
+        successes += bool(first.success)
+    assert successes >= 88
 
 
 def spread_and_mean(p):
@@ -159,6 +167,16 @@ def test_a_peak_in_bad_units_does_not_collapse_to_a_spike(seed):
     np.testing.assert_allclose(abs(result.x * x_unit), truth, rtol=0.15)
 
 
+def assert_right_or_honest(seed, name, dtype):
+    """No wrong success; and the same fit succeeds from beside its answer, in the same units."""
+    assert units.outcome(seed, name, dtype)[0] != "wrong"
+    _, args = units.draw(seed, dtype)
+    x_unit, _, _, _, _, truth, _ = args
+    near = units.solve(units.METHODS[name], (1.01 * truth / x_unit).astype(dtype), args)
+    assert near.success
+    assert units.is_right(near.x, args)
+
+
 @pytest.mark.parametrize(
     ("seed", "name", "dtype"),
     [
@@ -171,7 +189,7 @@ def test_a_peak_in_bad_units_does_not_collapse_to_a_spike(seed):
 )
 @pytest.mark.usefixtures("lenient")
 def test_an_allowance_does_not_hide_a_real_gain(seed, name, dtype):
-    assert units.outcome(seed, name, dtype)[0] != "wrong"
+    assert_right_or_honest(seed, name, dtype)
 
 
 @pytest.mark.parametrize(
@@ -180,7 +198,7 @@ def test_an_allowance_does_not_hide_a_real_gain(seed, name, dtype):
 @pytest.mark.usefixtures("lenient")
 def test_rounding_excuses_nothing_once_x_has_run_off_along_a_valley(seed, name):
     """A decay turns into a straight line, whose height and offset are huge and cancel."""
-    assert units.outcome(seed, name, "float32")[0] != "wrong"
+    assert_right_or_honest(seed, name, "float32")
 
 
 def test_a_start_where_large_terms_cancel_to_the_last_digit_is_a_success():
@@ -222,6 +240,62 @@ def test_a_stepped_run_gets_the_same_verdict(entry):
     assert status == Status.NO_PROGRESS or np.allclose(x, answer, rtol=1e-3, atol=0)
 
 
+def test_a_stepped_run_that_cannot_rescale_says_what_to_use():
+    last = states_of(Method(), saturation, STARTS[0], 5000)[-1]
+    assert last.status == Status.NO_PROGRESS
+    assert "jaxcg.minimize or jaxcg.methods.automatic()" in last.message
+    assert jaxcg.minimize(saturation, STARTS[0], method=Method()).success
+
+
+@pytest.mark.parametrize(
+    ("method", "size"),
+    quick_then_slow(
+        [
+            (Method(), 4001),
+            (jaxcg.methods.automatic(), 70_000),
+            (jaxcg.methods.automatic(), 40_000),
+            (Method(), 11),
+            (Method(), 1_000_000),
+        ],
+        2,
+    ),
+)
+def test_a_badly_scaled_fit_succeeds_at_any_size(method, size):
+    fun = lambda x: saturation(x[:2]) + jnp.mean((x[2:] - 1) ** 2)
+    start = np.concatenate([STARTS[0], np.zeros(size - 2, "float32")])
+    result = jaxcg.minimize(fun, start, method=method)
+    assert result.success
+    np.testing.assert_allclose(result.x[:2], best_saturation(), rtol=1e-2)
+    np.testing.assert_allclose(result.x[2:], 1, atol=1e-2)
+
+
+def test_a_large_problem_is_examined_and_goes_on_if_it_fails():
+    """The last variable is so weak that the run thinks itself done before it has moved it."""
+    weights = np.append(np.geomspace(1, 30, 99_999), 1e-30)
+    answer = np.append(np.ones(99_999), 1e15)
+    fun = lambda x, w, c: jnp.sum(w * (x - c) ** 2)
+    solve = lambda **options: jaxcg.minimize(fun, answer / 2, (weights, answer), **options)
+    assert solve(method=Method(), gtol=1e-9).x[-1] < 0.6e15
+    result = solve(method=Method())
+    assert result.success
+    np.testing.assert_allclose(result.x, answer, rtol=1e-4)
+
+
+class NumPyObjective:
+    def with_grad(self, x):
+        assert isinstance(x, np.ndarray)
+        return (np.asarray(scipy.optimize.rosen(x)), None), scipy.optimize.rosen_der(x)
+
+
+@pytest.mark.parametrize(("off", "finding"), [(1e-13, Finding.MINIMUM), (1e-3, Finding.SLOPE)])
+def test_the_examination_runs_in_a_loop_on_the_host(off, finding):
+    x = np.ones(3) + [off, 0, -off]
+    state = jax.device_get(Method().init(rosenbrock, x))
+    report = examine(Space(), NumPyObjective(), state, x, np.int32(50), HostFlow())
+    assert report.finding == finding
+    assert 0 < report.evaluations < 10
+
+
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -235,9 +309,8 @@ def test_a_stepped_run_gets_the_same_verdict(entry):
 def test_hard_regressions_of_nist(name, method):
     residuals, starts, certified = nist.regressions()[name]
     result = jaxcg.minimize(lambda b: jnp.sum(residuals(b) ** 2), starts[0], method=method)
-    assert result.success or name == "MGH17"
-    if result.success:
-        assert_close(result.value / jnp.sum(residuals(certified) ** 2), 1.0, 1e-6)
+    assert result.success
+    assert_close(result.value / jnp.sum(residuals(certified) ** 2), 1.0, 1e-6)
 
 
 @pytest.mark.usefixtures("lenient")
@@ -251,6 +324,7 @@ def test_no_success_far_along_a_valley_that_float32_cannot_measure():
         far = (result.value > 1.2 * fun(certified)) & (result.value < level)
         assert far.any()
         assert not result.success[far].any()
+        assert (result.success & (result.value < 1.2 * fun(certified))).sum() >= 100
 
 
 @pytest.mark.parametrize("skew", [0.0, 0.2])
@@ -259,9 +333,9 @@ def test_newtons_step_is_found_though_the_hessian_is_not_symmetric(skew):
     other = np.triu(rng.normal(size=(4, 4)))
     hessian = np.diag([1.0, 2.0, 3.0, 4.0]) + skew * (other - other.T)
     residual = rng.normal(size=4)
-    now = newton.begin(jnp.asarray(residual))
+    now = newton.first_solve(jnp.asarray(residual))
     for _ in range(30 if skew else 4):
-        now = newton.advance(now, hessian @ now.direction)
+        now = newton.next_solve(now, hessian @ now.direction)
     step = np.linalg.solve(hessian, residual)
     assert now.rr < 1e-20
     np.testing.assert_allclose([now.gain, now.uu], [step @ residual / 2, step @ step], skew + 1e-9)

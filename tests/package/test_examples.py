@@ -52,9 +52,12 @@ def test_example(path):
     assert holds([float(match[match.lastindex]) for match in re.finditer(pattern, output)]), output
 
 
-@pytest.mark.xfail(jax.__version_info__ >= (0, 12), reason="this XLA keeps 5.5 vectors")
-def test_a_default_solve_works_in_under_five_vectors():
-    """It is here since the other tests turn off XLA's optimisations."""
+def test_a_default_solve_works_in_five_vectors():
+    """It is here since the other tests turn off XLA's optimisations.
+
+    In float32 the scales take a quarter of a vector, and so do their marks. This objective takes
+    two vectors of its own, or three from JAX 0.12 on.
+    """
     code = """
 import jax, jaxcg
 fun = lambda x, w: (w * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4).sum()
@@ -62,7 +65,7 @@ x = jax.ShapeDtypeStruct((10**6,), "float32")
 program = jax.jit(lambda x, w: jaxcg.minimize(fun, x, (w,))).lower(x, x).compile()
 print(program.memory_analysis().temp_size_in_bytes / 4e6)
 """
-    assert 1 <= float(run("-c", code)) < 4.8  # the units and their marks take 0.75 in float32
+    assert 1 <= float(run("-c", code)) < (4.8 if jax.__version_info__ < (0, 12) else 5.3)
 
 
 def code_of(page):

@@ -3,7 +3,10 @@
 import ast
 import graphlib
 import pathlib
+import subprocess
+import sys
 
+import jax
 import pytest
 
 import jaxcg
@@ -11,6 +14,8 @@ import jaxcg
 ROOT = pathlib.Path(jaxcg.__file__).parent
 LAYERS = [  # from the bottom
     {"_base"},
+    {"_old_jax"},
+    {"_compile"},
     {"beta", "restart", "precondition", "linesearch"},
     {"_core"},
     {"_derivatives"},
@@ -64,6 +69,15 @@ def test_a_module_imports_from_below_and_uses_no_private_name_of_another(module)
 def test_there_is_no_cycle():
     graph = {module: {source for source, _ in imports(module)} for module in MODULES}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_one_module_alone_imports_what_an_older_jax_needs():
+    uses = lambda module: any(source.startswith("_old_jax") for source, _ in imports(module))
+    outside = [module for module in MODULES if not module.startswith("_old_jax")]
+    assert list(filter(uses, outside)) == ["_compile.jaxprs"]
+    code = "import sys, jaxcg; print('jaxcg._old_jax' in sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert imported.strip() == str(jax.__version_info__ < (0, 12))
 
 
 def test_the_core_does_not_probe_its_parts():

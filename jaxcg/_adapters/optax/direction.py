@@ -14,10 +14,9 @@ from jaxcg._adapters.optax.state import (
     shaped_like,
 )
 from jaxcg._base import tree, variables
-from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
-from jaxcg._core.direction import Point
-from jaxcg._core.state import Step
+from jaxcg._compile.programs import call_compiled
+from jaxcg._core.state import Point, Step
 from jaxcg._solve.method import Method, check_method
 from jaxcg._solve.problem import algorithm_for
 
@@ -25,7 +24,7 @@ from jaxcg._solve.problem import algorithm_for
 def _scale(
     method: Method, updates: Tree, x: Tree, old: ScaleByConjugateGradientState
 ) -> tuple[Tree, ScaleByConjugateGradientState]:
-    algorithm, packing = algorithm_for(method, old.position, None, None, old.bearing.pairs)
+    algorithm, packing, _ = algorithm_for(method, old.position, None, None, old.bearing.pairs)
     last = packed(old.bearing, packing)
     given = tree.conj(packing.pack(shaped_like(old.position, updates, "updates")))
     one = step = jnp.ones((), tree.scalar_dtype(given))
@@ -38,7 +37,8 @@ def _scale(
         along = tree.slope(across, moved, last.course.unit)
         step = tree.ratio(along, tree.slope(across, last.direction, last.course.unit))
     taken = Step(step=step, gd=one, bend=one, failed=~last.started)
-    direction, memory = continue_from(algorithm, last, taken, Point(None, given, old.iterations))
+    here = Point(x=packing.pack(x), grad=given, iterations=old.iterations)
+    direction, memory = continue_from(algorithm, last, taken, here)
     new = ScaleByConjugateGradientState(
         bearing=remember(direction, memory, jnp.array(True), packing),
         iterations=old.iterations + 1,

@@ -15,11 +15,11 @@ from jaxcg._adapters.optax.state import (
 )
 from jaxcg._adapters.optax.update import Given, one_update
 from jaxcg._base import tree, variables
-from jaxcg._base.diagnosis import UntraceableError
 from jaxcg._base.part import Opaque
-from jaxcg._base.programs import call_compiled
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
+from jaxcg._compile.diagnosis import UntraceableError
+from jaxcg._compile.programs import call_compiled
 from jaxcg._core import record
 from jaxcg._core.state import Step
 from jaxcg._core.status import Status

@@ -13,13 +13,9 @@ from jaxcg._base.flow import Flow
 from jaxcg._base.packing import Packing, may_be_sharded
 from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import (
-    Direction,
-    Point,
-    learn,
-    next_direction,
-)
-from jaxcg._core.state import DirectionScalars, Record, Step, blank_scalars
+from jaxcg._core.direction import learn, next_direction
+from jaxcg._core.messages import explain
+from jaxcg._core.state import Direction, DirectionScalars, Point, Record, Step
 from jaxcg._solve.method import Method
 from jaxcg.precondition._choice import metric_for
 
@@ -55,6 +51,11 @@ class ConjugateGradientState(_Fields):
     def value(self) -> Array:  # type: ignore[override]
         return as_read(self[0], self.grad)
 
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try. Read it outside `jit`."""
+        return explain(self.status, stepped=True)
+
 
 class ScaleByConjugateGradientState(NamedTuple):
     bearing: LastDirection
@@ -66,10 +67,11 @@ def no_direction(method: Method, x: Tree) -> LastDirection:
     zeros = tree.zeros_like(x)
     dtype = tree.scalar_dtype(zeros)
     metric, packing = metric_for(method.preconditioner, zeros, may_be_sharded(x), cost=None)
+    ones = {name: jnp.ones((), dtype) for name in DirectionScalars._fields}
     return LastDirection(
         previous=zeros,
         direction=tree.zeros_like(x),
-        course=blank_scalars(jnp.zeros((), dtype)),
+        course=DirectionScalars(**ones)._replace(reason=jnp.int32(1)),
         pairs=metric.init(packing.pack(zeros)),
         started=jnp.array(False),
     )

@@ -24,21 +24,15 @@ from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
-from jaxcg._core.direction import (
-    Direction,
-    Point,
-    can_search,
-    in_first_units,
-    initial_direction,
-)
+from jaxcg._core.direction import can_search, initial_direction
+from jaxcg._core.run import check_if_stalled
 from jaxcg._core.search import search, take_step
-from jaxcg._core.state import State
+from jaxcg._core.state import Direction, Point, State
 from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
-from jaxcg._core.verdict.review import review_if_stalled
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.method import Method
-from jaxcg._solve.problem import Problem, prepare
+from jaxcg._solve.problem import Problem, prepare, recovery_for
 
 JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
 
@@ -61,7 +55,7 @@ class Given(NamedTuple):
 
 def _completed(problem: Problem, x: Tree, given: Given) -> tuple[Given, Array, Array]:
     """`given` in the packed form, and the gradients and values spent on what it lacked."""
-    algorithm, objective, params, packing = problem
+    _, objective, params, packing, box = problem
     leaves = packing.unpack(params)
     updates = tree.conj(packing.pack(shaped_like(leaves, given.updates, "updates")))
     if given.grad is None:
@@ -73,13 +67,13 @@ def _completed(problem: Problem, x: Tree, given: Given) -> tuple[Given, Array, A
     gradients = jnp.int32(given.grad is None)
     values = jnp.int32(given.grad is not None and given.value is None)
     found = Given(updates=updates, value=value, grad=grad)
-    if algorithm.box.bounded:  # what was given for parameters outside the bounds is of no use
+    if any(box.limits):  # what was given for parameters outside the bounds is of no use
 
         def within(_: Given) -> Given:
             (value, _), grad = objective.with_grad(x)
             return Given(updates=grad, value=value, grad=grad)
 
-        outside = algorithm.box.is_outside(params)
+        outside = box.is_outside(params)
         found = only_if(outside, within, found)
         gradients += outside.astype(jnp.int32)
     return found, gradients, values
@@ -87,24 +81,23 @@ def _completed(problem: Problem, x: Tree, given: Given) -> tuple[Given, Array, A
 
 def _resume(problem: Problem, given: Given, old: ConjugateGradientState) -> tuple[State, Direction]:
     """The state from which to search, and its direction with the gradient that it was made from."""
-    algorithm, _, params, packing = problem
-    box = algorithm.box
+    algorithm, _, params, packing, box = problem
     last = packed(old.bearing, packing)
     x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
     given, gradients, values = _completed(problem, x, given)
     level = given.value.astype(tree.scalar_dtype(x))
-    norm = tree.max_abs(box.projected(given.grad, x))
+    norm = tree.max_abs(box.projected_gradient(given.grad, x))
 
     # The batch may have changed, or a later member of the chain may have altered the last step.
     tolerance = record.epsilon(x, given.value) ** record.SLACK * abs(level)
-    old_norm = tree.max_abs(box.projected(packing.pack(old.grad), x))
+    old_norm = tree.max_abs(box.projected_gradient(packing.pack(old.grad), x))
     same = (abs(level - old.value) <= tolerance) & (norm <= JUMP * old_norm)
     step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
 
     here = Point(x=x, grad=given.updates, iterations=old.iterations)
     conjugate, memory = continue_from(algorithm, last, step, here)
-    first = ~last.started & (old.iterations == 0)
-    memory = tree.where(first, in_first_units(algorithm, memory, x, given.updates), memory)
+    started = algorithm.metric.start(memory, x, box.project(given.updates, x, given.updates))
+    memory = tree.where(~last.started & (old.iterations == 0), started, memory)
     slope = tree.slope(given.grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
 
@@ -148,7 +141,7 @@ def one_update(
     loss = lambda x: value_fn(x, **variables.merge(*extra))
     x = shaped_like(old.grad, x, "params")
     problem = prepare(method, loss, x, carried, (), False, bounds, old.bearing.pairs, by_cost=False)
-    algorithm, objective, params, packing = problem
+    algorithm, objective, params, packing, box = problem
     state, direction = _resume(problem, given, old)
 
     found = search(algorithm, objective, state, UNLIMITED, Flow())
@@ -156,13 +149,15 @@ def one_update(
     state, step, taken = take_step(algorithm, state, found, Flow())
     state = stopping.after_search(algorithm, state, found.outcome)
     searched = state._replace(status=_stalled_if(~moved, state.status))
-    state = review_if_stalled(algorithm, objective, searched, live=jnp.array(True))
+    state = check_if_stalled(
+        algorithm, recovery_for(algorithm), objective, searched, jnp.array(True)
+    )
 
     updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
-    updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a review may leave a plateau
-    updates = landing.update_to(algorithm.box, updates, params, state.x)
+    updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a check may leave a plateau
+    updates = landing.update_to(box, updates, params, state.x)
     updates = tree.where(algorithm.valid, updates, tree.zeros_like(params))
-    early = landing.misses_a_bound(algorithm.box, params, updates, state.x)
+    early = landing.misses_a_bound(box, params, updates, state.x)
     early &= state.status == Status.CONVERGED.value
     goes_on = moved & is_running(searched.status)
     new = ConjugateGradientState(

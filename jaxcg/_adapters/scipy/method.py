@@ -15,13 +15,13 @@ import jax
 import numpy as np
 
 from jaxcg._adapters.scipy.differences import Differences
+from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._adapters.scipy.objective import HostObjective
-from jaxcg._base.flow import Carry, Flow, Out
-from jaxcg._base.programs import call_compiled
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.iteration import initial_state, iterate
+from jaxcg._core.messages import MESSAGES
 from jaxcg._core.state import State
-from jaxcg._core.status import MESSAGES, Status
+from jaxcg._core.status import Status
 from jaxcg._core.stopping import UNLIMITED, Stopping, apply_limits
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.method import Method, automatic, check_method
@@ -31,26 +31,6 @@ from jaxcg._solve.problem import algorithm_for
 _CODES = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
 _OTHER_FAILURE = 2
 DEFAULT_GTOL = 1e-5
-
-
-@dataclasses.dataclass(frozen=True)
-class _HostFlow(Flow):
-    """x64 is on for the solver's arithmetic alone, which hands back NumPy arrays."""
-
-    def loop(
-        self, goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
-    ) -> Carry:
-        while goes_on(carry):
-            carry = body(carry)
-        return carry
-
-    def call(self, function: Callable[..., Out], *args: Any) -> Out:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
-            return function(*args)
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, call_compiled(function, *args))
-
-    scalars = call
 
 
 def _refuse_or_warn(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
@@ -212,7 +192,7 @@ def scipy_method(
         args,
         lambda value_at: Differences(value_at, eps, finite_diff_rel_step, lower, upper),
     )
-    flow = _HostFlow()
+    flow = HostFlow()
     visited = [x]
     stopped = False
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcg._adapters.scipy.differences import Differences
-from jaxcg._base.snapshot import Snapshot
+from jaxcg._compile.snapshot import Snapshot
 
 OUT_OF_DOMAIN = (ValueError, ArithmeticError, AssertionError, RuntimeWarning)
 AGREEMENT = 0.05  # between a traced slope and a difference of the real function

@@ -18,9 +18,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcg._base.kernels.grouping import in_kernels
 from jaxcg._base.part import Opaque
-from jaxcg._base.snapshot import VALUES, Snapshot, watch
+from jaxcg._compile.jaxprs import in_kernels
+from jaxcg._compile.snapshot import VALUES, Snapshot, watch
 
 Out = TypeVar("Out")
 

@@ -8,11 +8,14 @@ from jax import lax
 
 import jaxcg
 from jaxcg._base.flow import in_any_problem
-from jaxcg._base.kernels import grouping, simple
-from jaxcg._base.kernels.grouping import NEEDS_MARK, in_kernels
+from jaxcg._compile import jaxprs
+from jaxcg._compile.jaxprs import in_kernels
 from tests.common import assert_close, rosenbrock
 
-marks = pytest.mark.skipif(not NEEDS_MARK, reason="this XLA sets the mark itself")
+if jax.__version_info__ >= (0, 12):
+    pytest.skip("this XLA sets the mark itself", allow_module_level=True)
+
+from jaxcg._old_jax import grouping, simple  # noqa: E402
 
 
 @pytest.fixture
@@ -47,7 +50,6 @@ def every_operation(x, index):
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-@marks
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("size", [4, 50])
 def test_the_listed_operations_compile(dtype, size):
@@ -57,9 +59,8 @@ def test_the_listed_operations_compile(dtype, size):
     assert_close(jax.jit(marked)(*args), jax.jit(every_operation)(*args), 1e-5)
 
 
-@marks
 def test_every_listed_operation_is_tested():
-    equations = simple.equations(jax.make_jaxpr(every_operation)(np.ones(4), np.int32(1)).jaxpr)
+    equations = jaxprs.equations(jaxprs.trace(every_operation, np.ones(4), np.int32(1)).jaxpr)
     assert simple.OPERATIONS - {equation.primitive.name for equation in equations} == set()
 
 
@@ -82,7 +83,6 @@ def test_sums_and_products_at_the_size_limit(shape, dtype, however_short):
     assert_close(jax.jit(lambda a: in_kernels(vectors, a))(data), vectors(data), 1e-4)
 
 
-@marks
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("shape", [(4095, 8), (8, 4095), (181, 181)])
 def test_a_matrix_that_only_multiplies_vectors_may_be_larger(shape, dtype, however_short):
@@ -113,7 +113,6 @@ def test_objectives_that_cannot_be_one_kernel(term):
     assert_close(result.x, np.zeros(8), 1e-8)
 
 
-@marks
 def test_a_small_solve_is_a_few_kernels_but_is_exported_with_none():
     solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, gtol=1e-6).x)
     entry = solve.lower(np.zeros(3)).compile().as_text().partition("ENTRY")[2]
@@ -128,13 +127,11 @@ def sines(x, count):
     return x
 
 
-@marks
 def test_a_long_program_is_cut_into_several_kernels():
     count = lambda n: lowered(lambda x: in_kernels(sines, x, n), 1.0).count("xla_cpu_small_call")
     assert [count(n) for n in (5, 100, 1000)] == [0, 1, 3]
 
 
-@marks
 def test_kernels_form_on_each_side_of_an_operation_that_they_cannot_hold():
     def function(x):
         turn = lambda x: sines(jnp.sort(-sines(x, 20)), 20) + sines(x, 20) / 9

@@ -10,15 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxcg._base import tree
-from jaxcg._base.cost import Cost, cost_of
-from jaxcg._base.diagnosis import diagnose
+from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
 from jaxcg._base.variables import ARRAYS, merge
-
-MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
+from jaxcg._compile import jaxprs
+from jaxcg._compile.cost import Cost, cost_of
+from jaxcg._compile.diagnosis import diagnose
 
 Run = Callable[[list[Any], Tree], Any]
 
@@ -55,25 +54,12 @@ class TracedObjective(Traced):
         return self.run_with_grad(self.constants, x)
 
 
-def without_constants(closed: core.ClosedJaxpr) -> core.Jaxpr:
-    """A jaxpr that is safe to keep. A newer JAX attaches the constants, which may be tracers."""
-    return closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-
-
 def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr]:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr = without_constants(closed)
-    structure = jax.tree.structure(shapes)
-    constants = list(closed.consts)
-    if jax.config.jax_disable_jit and not any(isinstance(c, jax.core.Tracer) for c in constants):  # type: ignore[attr-defined]
-        return Traced([], lambda _, x: function(x)), jaxpr  # so that print and breakpoints work
-
-    def run(constants: list[Any], x: Tree) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
-        )
-
-    return Traced(constants, run), jaxpr
+    found = jaxprs.trace(function, x)
+    concrete = not any(isinstance(constant, jax.core.Tracer) for constant in found.constants)
+    if jax.config.jax_disable_jit and concrete:  # type: ignore[attr-defined]
+        return Traced([], lambda _, x: function(x)), found.jaxpr  # so that breakpoints work
+    return Traced(found.constants, found.evaluator()), found.jaxpr
 
 
 def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:
@@ -155,11 +141,11 @@ def with_gradient(traced: Traced, x: Tree, packing: Packing) -> TracedObjective:
             "jax.custom_jvp, or use scipy.optimize.minimize(..., method=jaxcg.scipy_method), which "
             f"takes differences. JAX says: {refusal}"
         ) from refusal
-    if tree.size(x) > MOST_FORWARD:
+    if tree.size(x) > sizes.MOST_FORWARD:
         raise ValueError(
             "JAX has no reverse mode for the objective, as with an inner lax.while_loop, and "
             f"forward mode is too slow for its {tree.size(x)} variables; the limit is "
-            f"{MOST_FORWARD}. Use lax.scan or a fori_loop of fixed length, or in diffrax the "
+            f"{sizes.MOST_FORWARD}. Use lax.scan or a fori_loop of fixed length, or in diffrax the "
             "default adjoint."
         ) from refusal
     return TracedObjective(traced.constants, run, run_with_grad=forward, forward=True)

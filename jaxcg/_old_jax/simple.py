@@ -1,15 +1,13 @@
 """The operations that a kernel may hold: listed ones, on small arrays, on one CPU device."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import core
 
-LARGEST = 4095  # entries in an array; XLA hands a longer sum to a library
-LARGEST_MATRIX = 2**15  # entries in one that is only multiplied by vectors, or handed on
+from jaxcg._base.sizes import LARGEST_IN_KERNEL, LARGEST_MATRIX_IN_KERNEL
+
 DTYPES = frozenset(map(np.dtype, ["bool", "int8", "int16", "int32", "int64", "float32", "float64"]))
 OPERATIONS = frozenset(
     """
@@ -25,14 +23,6 @@ OPERATIONS = frozenset(
 HANDS_ON = frozenset({"custom_vmap_call", "jit", "stop_gradient", "while"})
 
 
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Those of `jaxpr`, and all those within them."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
 def _is_within(limit: int, aval: Any) -> bool:
     size = math.prod(aval.shape)  # not an int if the shape is symbolic
     ordinary = aval.dtype in DTYPES and aval.sharding.mesh.empty
@@ -45,13 +35,13 @@ def _is_listed(equation: core.JaxprEqn) -> bool:
     if name not in OPERATIONS or equation.effects:
         return False
     if name != "dot_general":
-        limit = LARGEST_MATRIX if name in HANDS_ON else LARGEST
+        limit = LARGEST_MATRIX_IN_KERNEL if name in HANDS_ON else LARGEST_IN_KERNEL
         return all(_is_within(limit, aval) for aval in avals)
     (summed, _), (batched, _) = equation.params["dimension_numbers"]
     vector, matrix = sorted(avals[:2], key=lambda aval: aval.ndim)
     of_a_vector = vector.ndim == len(summed) and not batched  # no library takes those
-    limit = LARGEST_MATRIX if (vector.ndim, matrix.ndim) == (1, 2) else LARGEST
-    small = _is_within(LARGEST, vector) and _is_within(LARGEST, avals[2])
+    limit = LARGEST_MATRIX_IN_KERNEL if (vector.ndim, matrix.ndim) == (1, 2) else LARGEST_IN_KERNEL
+    small = _is_within(LARGEST_IN_KERNEL, vector) and _is_within(LARGEST_IN_KERNEL, avals[2])
     return of_a_vector and small and _is_within(limit, matrix)
 
 
@@ -71,8 +61,3 @@ class Lengths:
         if jaxpr not in self._of_jaxprs:
             self._of_jaxprs[jaxpr] = sum(map(self.of_equation, jaxpr.eqns))
         return self._of_jaxprs[jaxpr]
-
-
-def is_simple(jaxpr: core.Jaxpr) -> bool:
-    """Whether kernels could do all the work of `jaxpr`."""
-    return jax.default_backend() == "cpu" and Lengths().of_jaxpr(jaxpr) < math.inf

@@ -1,16 +1,12 @@
 """`vmap` works through a batch in chunks, and packing keeps a program short. Neither may show."""
 
-import dataclasses
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._base.kernels.simple import equations
-from tests.common import assert_close
+from tests.common import assert_close, rosenbrock
 
 
 def cheap(x, target):
@@ -59,14 +55,34 @@ def test_many_leaves_of_one_shape_have_the_right_solution_and_derivative(shape):
     assert_close(pull_back(targets)[0], targets)
 
 
-def test_a_long_objective_is_in_the_program_twice():
-    def fun(x):
-        return jnp.sum(functools.reduce(lambda y, _: jnp.sin(y), range(200), jnp.cumsum(x)) ** 2)
+def lockstep_widths(fun, starts, **options):
+    """The numbers of problems for which the objective is batched under `vmap`."""
+    widths = []
 
-    pairs = jaxcg.precondition.LimitedMemory(5, diagonal=True)
-    method = dataclasses.replace(jaxcg.methods.automatic(), preconditioner=pairs)
-    jaxpr = jax.make_jaxpr(lambda x: jaxcg.minimize(fun, x, method=method).x)(np.ones(5)).jaxpr
-    assert sum(one.primitive.name == "sin" for one in equations(jaxpr)) == 2 * 200
+    @jax.custom_batching.custom_vmap
+    def seen(x):
+        return x
+
+    @seen.def_vmap
+    def _(count, batched, x):
+        widths.append(count)
+        return x, True
+
+    noted = lambda x: fun(x + 0 * seen(jax.lax.stop_gradient(x)))
+    result = jax.vmap(lambda x: jaxcg.minimize(noted, x, **options))(starts)
+    assert result.success.all()
+    return set(widths)
+
+
+@pytest.mark.parametrize("options", [{}, {"lower": -2.0}, {"method": jaxcg.Method()}])
+def test_under_vmap_small_solves_run_one_by_one(options):
+    """This fails if a release of JAX gives the solver an operation that no kernel can hold."""
+    assert lockstep_widths(rosenbrock, np.zeros((300, 3)), **options) == set()
+
+
+def test_under_vmap_other_solves_run_in_chunks():
+    fun = lambda x: not_one_kernel(x, jnp.ones(3))
+    assert lockstep_widths(fun, np.zeros((300, 3))) == {100}
 
 
 def test_callbacks_preconditioners_and_solvers_see_the_users_leaves():

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxcg._base.kernels import mark
-from jaxcg._base.kernels.simple import Lengths
+from jaxcg._old_jax.mark import marked_call, plain_call
+from jaxcg._old_jax.simple import Lengths
 
 Out = TypeVar("Out")
 
-NEEDS_MARK = jax.__version_info__ < (0, 12)
 SHORTEST = 12  # operations in a kernel; XLA fuses fewer well enough
 LONGEST = 400  # a longer kernel compiles more slowly than its parts, and on one core
 LONGEST_WHOLE = 1500  # of one loop or call, which is still worth a kernel for the time that it runs
@@ -119,7 +118,7 @@ def _grouped(jaxpr: core.Jaxpr, lengths: Lengths) -> core.Jaxpr:
 def _has_kernels() -> bool:
     config: Any = jax.config  # simplified constants would become operands that we cannot see
     plain = config.jax_disable_jit or config.jax_use_simplified_jaxpr_constants
-    return NEEDS_MARK and not plain and jax.default_backend() == "cpu"
+    return not plain and jax.default_backend() == "cpu"
 
 
 def _as_arrays(outputs: Sequence[Any]) -> list[Any]:
@@ -131,24 +130,13 @@ def _evaluate(*operands: Any, body: core.Jaxpr) -> list[Any]:
     return _as_arrays(jax.core.eval_jaxpr(body, [], *operands))
 
 
-def eval_in_kernels(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> list[Any]:
-    """Evaluate a `jaxpr` that has no inputs but its `constants`."""
-    grouped = _grouped(jaxpr, Lengths()) if _has_kernels() else jaxpr
-    return _as_arrays(jax.core.eval_jaxpr(grouped, constants))
-
-
-def without_kernels(function: Callable[..., Out]) -> Callable[..., Out]:
-    """`function` as a call, within which no kernels are formed."""
-    return jax.jit(function)
-
-
 def in_kernels(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, with its small operations in as few kernels as can hold them."""
     if not _has_kernels():
         return function(*args)
     closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-    outputs = eval_in_kernels(closed.jaxpr, closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    outputs = jax.core.eval_jaxpr(_grouped(closed.jaxpr, Lengths()), closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _as_arrays(outputs))
 
 
 def _differentiate(primals: Any, tangents: Any, *, body: core.Jaxpr) -> Any:
@@ -175,10 +163,9 @@ def _batch(operands: Any, axes: Any, *, body: core.Jaxpr) -> Any:
     return in_kernels(evaluate, *operands), out_axes
 
 
-if NEEDS_MARK:
-    _kernel.def_impl(_evaluate)
-    _kernel.def_abstract_eval(lambda *_, body: [v.aval for v in body.outvars])
-    ad.primitive_jvps[_kernel] = _differentiate
-    batching.primitive_batchers[_kernel] = _batch
-    mlir.register_lowering(_kernel, mark.plain_call)
-    mlir.register_lowering(_kernel, mark.marked_call, platform="cpu")
+_kernel.def_impl(_evaluate)
+_kernel.def_abstract_eval(lambda *_, body: [v.aval for v in body.outvars])
+ad.primitive_jvps[_kernel] = _differentiate
+batching.primitive_batchers[_kernel] = _batch
+mlir.register_lowering(_kernel, plain_call)
+mlir.register_lowering(_kernel, marked_call, platform="cpu")

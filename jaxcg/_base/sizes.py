@@ -1,0 +1,31 @@
+"""Every size by which the work is arranged. The figures are from timings on a CPU.
+
+A size chooses a metric, a layout in memory, or how long to measure. None switches off a test of
+convergence or a way to recover.
+"""
+
+# Packing, in entries and leaves.
+LARGEST_PACKED = 2**14  # to copy a larger leaf costs more than it saves
+FEWEST_GATHERED = 8  # leaves of one shape, which are cut from their block by gathers
+
+# The metric that `Automatic` chooses, in variables.
+ALWAYS_MATRIX = 128  # below this, an iteration is mostly overhead whatever the metric
+SMALL_MATRIX = 512  # its matrix stays in the cache
+ALWAYS_PAIRS = 2**15  # the pairs of L-BFGS stay in the cache
+SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
+
+# The program.
+LARGE = 2**16  # variables, beyond which reductions take turns so as to share their memory
+LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone
+MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
+
+# The convergence test, in products with the Hessian.
+FEWEST_PRODUCTS = 20
+MOST_PRODUCTS = 200
+
+# Batches, in numbers of variables and data.
+CHUNK_NUMBERS = 2**15  # in a chunk on a CPU, where it should stay in the cache
+CHUNK_PROBLEMS = 8, 128  # smaller chunks are all overhead, and larger ones all waiting
+ACCELERATOR_NUMBERS = 2**26  # in a chunk elsewhere; not measured
+LARGEST_IN_KERNEL = 4095  # entries in an array; XLA hands a longer sum to a library
+LARGEST_MATRIX_IN_KERNEL = 2**15  # entries in one that only multiplies vectors

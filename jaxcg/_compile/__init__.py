@@ -1,0 +1,1 @@
+"""Tracing the user's functions, compiling a run, and batching it."""

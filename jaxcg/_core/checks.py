@@ -1,0 +1,112 @@
+"""The two stopping tests: a tolerance on the gradient, and the default test by Newton's step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.code import first_of
+from jaxcg._base.flow import Flow
+from jaxcg._base.part import Part
+from jaxcg._base.tree import Tree
+from jaxcg._compile.objective import Objective
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.convergence.examination import Report, examine
+from jaxcg._core.convergence.tolerances import VANISHED, tolerances_at
+from jaxcg._core.direction import expected_gain
+from jaxcg._core.state import State, evaluations
+from jaxcg._core.status import Finding, Status, is_cut_off, is_running
+from jaxcg._core.stopping import Stopping, apply_limits, meets_tolerance
+
+DUE = 1e-5  # roundings of the value and of its decrease. Sooner, most first checks would fail
+
+
+class Check(NamedTuple):
+    """What a run remembers of its checks."""
+
+    due: Array  # whether the point has to be examined now
+    threshold: Array  # the next check is due when the run expects to gain less
+    finding: Array  # of the last one
+
+
+def first_check(state: State) -> Check:
+    unlimited = jnp.full_like(state.record.first_value, jnp.inf)
+    return Check(due=jnp.array(False), threshold=unlimited, finding=jnp.int32(Finding.NONE))
+
+
+class GradientTest(Part):
+    """The run has converged when its gradient meets a tolerance, so no check is ever due."""
+
+    stopping: Stopping
+
+    def limit(self, state: State, stopped: Array | bool = False) -> State:
+        """End the run if it meets a tolerance, has reached a limit, or was `stopped`."""
+        return apply_limits(state, self.stopping, meets_tolerance(state, self.stopping), stopped)
+
+    def is_due(self, algorithm: Algorithm, state: State, check: Check) -> Array:
+        """Whether the point that an iteration has just reached is to be examined."""
+        return jnp.array(False)
+
+    def examine(
+        self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
+    ) -> Any:
+        """A report on the point, which costs nothing unless the check is due."""
+        return None
+
+    def conclude(
+        self, algorithm: Algorithm, state: State, check: Check, report: Any
+    ) -> tuple[State, Check]:
+        """The status and the count of evaluations after a report, and the next check."""
+        return state, check
+
+
+class NewtonTest(GradientTest):
+    """The run has also converged when Newton's step is negligible. It began at `start`."""
+
+    start: Tree
+
+    def is_due(self, algorithm: Algorithm, state: State, check: Check) -> Array:
+        """When the run has stalled, or expects next to nothing of its next step."""
+        running = is_running(state.status)
+        tolerances = tolerances_at(state)
+        eps = tolerances.eps
+        expected = expected_gain(algorithm, state)
+        scale = tolerances.value + tolerances.decrease
+        threshold = DUE * eps * scale
+        # A value that is plunging to zero is cheap to follow, whatever the precision.
+        to_nothing = jnp.minimum(threshold, VANISHED / 1000 * tolerances.decrease)
+        threshold = jnp.where(expected > tolerances.value / 4, to_nothing, threshold)
+        # One that is stalling may never get that far: 2e-19 of the scale will do, or 1e-8.
+        sooner = min(max(100 * DUE * eps, (1000 * eps) ** 2), eps)
+        threshold = jnp.where(tolerances.stalling, sooner * scale, threshold)
+        threshold = jnp.where(running, jnp.minimum(threshold, check.threshold), threshold)
+        expects_little = (expected < threshold) & (running | is_cut_off(state.status))
+        # Two failed searches in a row are as good as a stall, and cheaper than waiting for one.
+        fails_again = running & (state.record.failures == 2)
+        return (state.status == Status.NO_PROGRESS.value) | fails_again | expects_little
+
+    def examine(
+        self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
+    ) -> Report:
+        budget = jnp.where(check.due, self.stopping.max_evaluations - evaluations(state), 0)
+        space, objective, state, start = tree.stop_gradient(
+            (algorithm.space, objective, state, self.start)
+        )
+        return examine(space, objective, state, start, budget, flow.without_derivatives())
+
+    def conclude(
+        self, algorithm: Algorithm, state: State, check: Check, report: Report
+    ) -> tuple[State, Check]:
+        converged = report.finding == Finding.MINIMUM.value
+        state = state._replace(
+            status=first_of((converged, Status.CONVERGED), otherwise=state.status),
+            gradient_evaluations=state.gradient_evaluations + report.evaluations,
+        )
+        # The further the point was from passing, the longer the run goes on before the next check.
+        factor = jnp.fmin(
+            jnp.fmax(10 * report.excess, 100), 1 / tree.epsilon((state.x, state.value))
+        )
+        threshold = tree.stop_gradient(expected_gain(algorithm, state)) / factor
+        following = Check(due=jnp.array(False), threshold=threshold, finding=report.finding)
+        return state, tree.where(check.due, following, check)

@@ -1,0 +1,100 @@
+"""What to tell the user of how a run has ended."""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg._core.status import Finding, Status
+
+FAILED_TESTS = {
+    Finding.SLOPE: (
+        "The slope test failed: the gradient is not small beside its change over a short step. "
+        "Smooth any kink in the objective, or reduce its noise; if it is badly scaled, use the "
+        "default method. Or the gradient may be wrong: see jax.test_util.check_grads."
+    ),
+    Finding.GAIN: (
+        "The gain test failed: Newton's step promises a lower value, along a narrow valley, a "
+        "plateau or a saddle. Use float64, centre the features, or start elsewhere."
+    ),
+    Finding.STEP: (
+        "The step test failed: the value hardly changes, but Newton's step would move x far. The "
+        "minimum is ill determined or infinitely far. Use float64, or add a small penalty."
+    ),
+    Finding.LOWER: (
+        "The plateau test failed: some variable has no effect here, but the value is lower with it "
+        "nearer zero. Start it from a smaller value, or use the default method."
+    ),
+    Finding.ROUGH: (
+        "The curvature could not be measured: it changes wildly with the length of a step, as at "
+        "the edge of a plateau. Some term of the model has little effect here: start elsewhere."
+    ),
+    Finding.EDGE: (
+        "The curvature could not be measured: the objective is NaN or infinite right beside this "
+        "point. If the minimum is on the edge of its domain, give that edge as lower or upper."
+    ),
+}
+STALLED = "No step improves on this point, yet it is not a minimum by the default test."
+STEPPED = (
+    "If the variables are badly scaled, use jaxcg.minimize or jaxcg.methods.automatic(): under "
+    "step and optax, plain CG and LimitedMemory() have no room to store new scales."
+)
+
+MESSAGES = {
+    Status.RUNNING: "The run has not ended.",
+    Status.CONVERGED: "Converged: the point meets the stopping test.",
+    Status.MAX_ITERATIONS: (
+        "Reached max_iterations before converging. Raise it, rescale the variables, or use a "
+        "preconditioner."
+    ),
+    Status.MAX_EVALUATIONS: (
+        "Reached max_evaluations before converging. Raise it, rescale the variables, or use a "
+        "preconditioner."
+    ),
+    Status.NO_PROGRESS: (
+        "No step improves on this point, yet its gradient does not meet the stopping test. The "
+        "tolerance may be finer than the precision allows (loosen it, rescale the variables, or "
+        "use float64); the objective may have a kink, noise or the edge of its domain here, or "
+        "fall without bound along a valley; or the gradient may be wrong (check a hand-written "
+        "one with jax.test_util.check_grads)."
+    ),
+    Status.NON_FINITE: (
+        "The value or the gradient is NaN or infinite at the starting point. Check the data, and "
+        "start inside the domain of the objective."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without bound. Check its sign, or add a term that bounds it below."
+    ),
+    Status.STOPPED: "The callback stopped the run.",
+    Status.INVALID_PARAMETERS: (
+        "A traced number of the method, a tolerance or a limit is out of range. Pass it as a plain "
+        "number to get an error that names it."
+    ),
+}
+
+
+def _explain_one(status: int, finding: int, stepped: bool) -> str:
+    text = MESSAGES[Status(status)]
+    if status != Status.NO_PROGRESS:
+        return text
+    if failed := FAILED_TESTS.get(Finding(finding)):
+        return f"{STALLED} {failed}"
+    return f"{text} {STEPPED}" if stepped else text
+
+
+def explain(status: Any, finding: Any = Finding.NONE, *, stepped: bool = False) -> str:
+    """The message for a status; for a batch, a line for each cause."""
+    try:
+        status, finding = np.broadcast_arrays(status, finding)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            "message is made on the host: read it outside jit and vmap, or use status."
+        ) from None
+    ends = collections.Counter(zip(status.ravel().tolist(), finding.ravel().tolist(), strict=True))
+    counts: collections.Counter[str] = collections.Counter()
+    for end, count in sorted(ends.items()):
+        counts[_explain_one(*end, stepped)] += count
+    if status.ndim == 0:
+        return next(iter(counts))
+    return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())

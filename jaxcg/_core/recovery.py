@@ -1,0 +1,71 @@
+"""How a run goes on from a point that has failed the convergence test."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg._base import tree
+from jaxcg._base.code import first_of
+from jaxcg._core import stopping
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.checks import Check
+from jaxcg._core.convergence.examination import Report
+from jaxcg._core.direction import expected_gain, steepest_descent
+from jaxcg._core.state import State
+from jaxcg._core.status import Finding, Status, is_failure, is_running
+
+MISSED = 1e4  # a run that expects this many times too little has missed a variable
+
+Recovery: TypeAlias = Callable[[Algorithm, State, Check, Any], tuple[State, Check]]
+
+
+def unchanged(algorithm: Algorithm, state: State, check: Check, _: Any) -> tuple[State, Check]:
+    """The run goes on as if it had not been examined, as a paper's method must."""
+    return state, check
+
+
+def rescale(
+    algorithm: Algorithm, state: State, check: Check, report: Report
+) -> tuple[State, Check]:
+    """The run begins again in the measured scales, if it has stalled or has missed a variable.
+
+    That takes a metric with room for scales, and the last change of scales must have gained
+    something. The direction restarts in any case, so the examination can use its memory.
+    """
+    metric: Any = algorithm.metric
+    x = report.x
+    value, grad, aux = report.evaluation
+    level = value.astype(report.allowed_gain.dtype)
+    missed = report.diagonal_gain > MISSED * expected_gain(algorithm, state)
+    missed |= report.finding == Finding.LOWER.value
+    stuck = (is_running(state.status) & missed) | (state.status == Status.NO_PROGRESS.value)
+    gains = metric.gain_since_rescaling(state.pairs, level) > report.allowed_gain
+    restarts = tree.once(is_failure(report.finding) & stuck & gains)
+
+    measured = tree.after(restarts, report.scales)
+    scales = tree.scale(lax.rsqrt(measured.curvature), measured.steps)
+    with tree.reducing_in_turn(restarts, x):
+        memory = tree.where(restarts, metric.rescaled(state.pairs, x, scales, level), state.pairs)
+        direction = steepest_descent(algorithm, memory, x, grad)
+    old = state.course
+    kept = direction.scalars._replace(
+        guess=old.guess, last_change=old.last_change, reason=old.reason
+    )
+    fresh = stopping.initial_status(
+        algorithm.valid, jnp.array(True), direction.scalars.grad_norm == 0
+    )
+    zero = jnp.zeros_like(state.iterations)
+    state = state._replace(
+        x=x,
+        value=value,
+        grad=grad,
+        aux=aux,
+        direction=direction.vector,
+        status=first_of((restarts, fresh), otherwise=state.status),
+        course=tree.where(restarts, direction.scalars, kept),
+        record=tree.where(restarts, state.record._replace(idle=zero, failures=zero), state.record),
+        pairs=memory,
+    )
+    return state, check._replace(threshold=jnp.where(restarts, jnp.inf, check.threshold))

@@ -1,0 +1,86 @@
+"""The run: start; then iterate until a check is due, examine, and recover."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxcg._base.flow import Flow, in_any_problem, only_if
+from jaxcg._base.tree import Tree
+from jaxcg._compile.objective import Objective
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.checks import Check, GradientTest, NewtonTest, first_check
+from jaxcg._core.iteration import Iteration, initial_state, iterate
+from jaxcg._core.recovery import Recovery
+from jaxcg._core.state import State
+from jaxcg._core.status import Status, is_running
+from jaxcg._core.stopping import NO_LIMITS
+
+
+class Solver(NamedTuple):
+    """All that is chosen before a run. The algorithm holds the space and the metric."""
+
+    algorithm: Algorithm
+    test: GradientTest
+    recover: Recovery
+
+
+class Monitor(Protocol):
+    """Sees a run, keeps a `log` of it, and may stop it."""
+
+    def start(self, state: State) -> Any: ...
+    def after_step(self, log: Any, old: State, new: State, done: Iteration) -> Any: ...
+    def after_check(self, log: Any, state: State) -> Any: ...
+    def stops(self, state: State) -> Array | bool: ...
+    def end(self, state: State) -> None: ...
+
+
+class Run(NamedTuple):
+    state: State
+    check: Check
+    log: Any
+
+
+def _checked(
+    solver: Solver, objective: Objective, state: State, check: Check, flow: Flow
+) -> tuple[State, Check]:
+    algorithm, test, recover = solver
+    report = test.examine(algorithm, objective, state, check, flow)
+    state, check = test.conclude(algorithm, state, check, report)
+    state, check = recover(algorithm, state, check, report)
+    return test.limit(state), check
+
+
+def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: Flow) -> Run:
+    """Minimise from `x`, until the run ends."""
+    algorithm, test, _ = solver
+
+    def step(now: Run) -> Run:
+        state, done = iterate(algorithm, objective, now.state, test.stopping.max_evaluations, flow)
+        log = monitor.after_step(now.log, now.state, state, done)
+        state = test.limit(state, monitor.stops(state))
+        due = is_running(now.state.status) & test.is_due(algorithm, state, now.check)
+        return Run(state, now.check._replace(due=due), log)
+
+    def cycle(now: Run) -> Run:
+        now = flow.until_check(lambda now: is_running(now.state.status) & ~now.check.due, step, now)
+        state, check = _checked(solver, objective, now.state, now.check, flow)
+        return Run(state, check, monitor.after_check(now.log, state))
+
+    state = test.limit(initial_state(algorithm, objective, x, flow))
+    first = Run(state, first_check(state), monitor.start(state))
+    last = flow.cycles(lambda now: in_any_problem(is_running(now.state.status)), cycle, first)
+    monitor.end(last.state)
+    return last
+
+
+def check_if_stalled(
+    algorithm: Algorithm, recover: Recovery, objective: Objective, state: State, live: Array
+) -> State:
+    """The end of a cycle, for a run that the user steps. It goes on until it stalls."""
+    due = live & (state.status == Status.NO_PROGRESS.value)
+
+    def checked(state: State) -> State:
+        solver = Solver(algorithm, NewtonTest(NO_LIMITS, start=state.x), recover)
+        return _checked(solver, objective, state, first_check(state)._replace(due=due), Flow())[0]
+
+    return only_if(due, checked, state)

@@ -1,0 +1,43 @@
+"""What the user asked to see of a run: its history, a callback and a progress bar."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._core.iteration import Iteration
+from jaxcg._core.state import State
+from jaxcg._solve.history import History, add_row, count_again, first_row
+from jaxcg._solve.progress import Bar
+
+
+class UserMonitor(NamedTuple):
+    """A `Monitor` whose log is the history. Each field is None unless it was asked for."""
+
+    rows: int | None
+    callback: Callable[[State], Any] | None
+    bar: Bar | None
+
+    def start(self, state: State) -> History | None:
+        return None if self.rows is None else first_row(state, self.rows)
+
+    def after_step(self, log: History | None, old: State, new: State, done: Iteration) -> Any:
+        if self.bar is not None:
+            self.bar.show(new, close=False)
+        return None if log is None else add_row(log, old, new, done)
+
+    def after_check(self, log: History | None, state: State) -> History | None:
+        return None if log is None else count_again(log, state)
+
+    def stops(self, state: State) -> Array | bool:
+        answer = None if self.callback is None else self.callback(state)
+        if answer is not None and jnp.shape(answer) != ():
+            raise TypeError(
+                f"callback must return None or one truth value, not shape {jnp.shape(answer)}."
+            )
+        return False if answer is None else jnp.asarray(answer, bool)
+
+    def end(self, state: State) -> None:
+        if self.bar is not None:
+            self.bar.show(state, close=True)
