@@ -1,4 +1,4 @@
-"""Time to trace and compile, with no options. Name `first`, `leaves` or both."""
+"""Time to trace and compile, with no options. Name some of first, leaves, loop, warm."""
 
 import functools
 import sys
@@ -7,11 +7,13 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
+import scipy.optimize
 
 import jaxcg
 from benchmarks import jobs, peers, table
 from benchmarks.problems import GTOL
-from benchmarks.timing import compiled, seconds
+from benchmarks.timing import compiled, race, seconds
 
 jax.config.update("jax_enable_x64", True)
 
@@ -70,7 +72,7 @@ def first():
                 cold(lambda x: peers.optax_lbfgs(packed, x, GTOL), vector),
             ]
 
-        ours, with_gtol, theirs = np.min([once(), once()], 0)
+        ours, with_gtol, theirs = np.min([once(), once(), once()], 0)
         lines.append([label, f"{ours:.1f} s", f"{ours / theirs:.2f}", f"{with_gtol / theirs:.2f}"])
         print(*lines[-1], file=sys.stderr)
     return ["trace and compile", "no options", "/ optax L-BFGS", "with a gtol, / optax"], lines
@@ -95,6 +97,67 @@ def leaves():
     return ["leaves", "value_and_grad alone", "minimize", "an optax update"], lines
 
 
+def decay(p, times, data, penalty):
+    return jnp.mean((p[0] * jnp.exp(-times / p[1]) + p[2] - data) ** 2) + penalty * p[2] ** 2
+
+
+def loop(count=100):
+    """Fits in a Python loop, each a new `lambda` over new data and a new float."""
+    rng, times, start = np.random.default_rng(0), np.linspace(0, 50, 40), np.array([4.0, 8, 0])
+    sets = 5 * np.exp(-times / 10) + 1 + 0.05 * rng.normal(size=(count, 40))
+
+    def by_scipy(fun):
+        both = jax.jit(jax.value_and_grad(fun))
+        return scipy.optimize.minimize(both, start, jac=True, method="BFGS").x
+
+    def by_optimistix(fun):
+        solver = optimistix.BFGS(1e-8, 1e-8)
+        return optimistix.minimise(lambda p, _: fun(p), solver, jnp.array(start), throw=False).value
+
+    solvers = {
+        "jaxcg": lambda fun: jaxcg.minimize(fun, start).x,
+        "SciPy's BFGS, with a `jit` for each": by_scipy,
+        "optimistix's BFGS": by_optimistix,
+    }
+    taken, answers = {}, {}
+    for name, solve in solvers.items():
+        jax.clear_caches()
+        funs = [
+            lambda p, data=data, penalty=i / 1e4: decay(p, times, data, penalty)
+            for i, data in enumerate(sets)
+        ]
+        taken[name] = seconds(lambda n=name, s=solve, f=funs: answers.setdefault(n, [*map(s, f)]))
+        np.testing.assert_allclose(answers[name], answers["jaxcg"], rtol=1e-3)
+    lines = [[name, f"{t:.1f} s", f"{t / taken['jaxcg']:.1f}"] for name, t in taken.items()]
+    return [f"{count} fits in a loop", "time", "/ jaxcg"], lines
+
+
+def warm():
+    """A call that compiles nothing and takes no step, beside the objective's own trace."""
+    times = np.linspace(0, 50, 40)
+    curve = lambda p: decay(p, times, times / 50, 0.1)
+    table = np.ones(10**7)
+    layers = jobs.layers([4, 16, 16, 4])
+    rectified = lambda p: sum(jnp.sum(jax.nn.relu(w + b[None]) ** 2) for w, b in p)
+    cases = {
+        "a curve fit": (curve, np.ones(3)),
+        "the same, jitted": (jax.jit(curve), np.ones(3)),
+        "a physics-informed network": jobs.physics_network(),
+        "three `relu` layers, which have a custom rule": (rectified, layers),
+        "an 80 MB NumPy array": (lambda p: jnp.sum((p - jnp.asarray(table)[:3]) ** 2), np.ones(3)),
+    }
+    lines = []
+    for label, (fun, x0) in cases.items():
+        runs = {
+            "call": functools.partial(jaxcg.minimize, fun, x0, max_evaluations=1),
+            "trace": lambda fun=fun, x0=x0: jax.make_jaxpr(lambda x: fun(x))(x0) and None,
+        }
+        runs["call"]()
+        lines.append([label, *(f"{1e3 * t:.1f} ms" for t in race(runs, 20).values())])
+    lines.append(["a copy of that array", f"{1e3 * race({'': table.copy}, 20)['']:.1f} ms", ""])
+    return ["objective", "a warm call", "its own trace"], lines
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["first", "leaves"]:
+    for part in sys.argv[1:] or ["first", "leaves", "loop", "warm"]:
         print(table.markdown(*globals()[part]()), end="\n\n", flush=True)

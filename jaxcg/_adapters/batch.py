@@ -17,8 +17,10 @@ from jaxcg._base.part import is_count
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile import batching
-from jaxcg._compile.programs import call_compiled, is_opaque
+from jaxcg._compile.arguments import is_opaque, is_traced, private_copy
+from jaxcg._compile.programs import call_compiled
 from jaxcg._solve.bounds import Bounds, read_bounds
+from jaxcg._solve.given import Given, given
 from jaxcg._solve.minimize import minimize
 from jaxcg._solve.options import Options, check_options
 from jaxcg._solve.progress import Bar
@@ -76,7 +78,7 @@ def _leading(leaf: Any, axis: int | None, count: int) -> Any:
     """A carried leaf as `vmap` would return it: an array has the problems on its first axis."""
     if not isinstance(leaf, variables.ARRAYS):
         return leaf
-    array = jnp.asarray(leaf)
+    array = jnp.asarray(private_copy(leaf))
     return (
         jnp.broadcast_to(array, (count, *array.shape))
         if axis is None
@@ -96,29 +98,24 @@ def _numbers(x: Tree, leaves: list[Any], axes: list[int | None], count: int) -> 
 
 
 def _batch(
-    fun: Callable[..., Any],
-    problem: tuple[Any, ...],
+    user: Given,
+    x: Tree,
     axes: list[int | None],
     bounds: Bounds | None,
     options: Options,
     chunk: int | None,
 ) -> Batch:
-    leaves, structure = jax.tree.flatten(problem, is_leaf=is_opaque)
-    given = list(zip(leaves, axes, strict=True))
-    rows = [jnp.moveaxis(leaf, axis, 0) for leaf, axis in given if axis is not None]
+    leaves, structure = jax.tree.flatten((x, user.data))
+    pairs = list(zip(leaves, axes, strict=True))
+    rows = [jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs if axis is not None]
+    quiet = options._replace(progress=False)
 
     def solve_one(row: list[Array]) -> Solved:
         own = iter(row)
-        leaves = [leaf if axis is None else next(own) for leaf, axis in given]
-        x, carried, args = jax.tree.unflatten(structure, leaves)
+        mixed = [leaf if axis is None else next(own) for leaf, axis in pairs]
+        x, data = jax.tree.unflatten(structure, mixed)
         return solve(
-            fun,
-            x,
-            carried,
-            args,
-            bounds,
-            options._replace(progress=False),
-            call=lambda run: lax.stop_gradient(run()),
+            user._replace(data=data), x, bounds, quiet, lambda run: lax.stop_gradient(run())
         )
 
     bar = Bar("problem", len(rows[0])) if options.progress else None
@@ -172,7 +169,10 @@ def minimize_batch(
     del defaults["lower"], defaults["upper"]
     if unknown := options.keys() - defaults.keys():
         raise TypeError(f"minimize_batch got unknown options: {', '.join(sorted(unknown))}.")
-    checked = check_options(**defaults | options)
+    options = defaults | options
+    has_aux = options.pop("has_aux")
+    callback = options.pop("callback")
+    checked = check_options(**options)
     args = variables.as_arguments(args)
     check_narrowing("args", args)
     (x, carried) = variables.split(x0)
@@ -182,19 +182,16 @@ def minimize_batch(
     count = _count(leaves, axes)
     numbers = _numbers(x, leaves, axes, count)
     devices = chunks.devices_for(leaves, axes, count)
-    arguments = (
-        fun,
-        problem,
-        axes,
-        read_bounds(lower, upper, x, carried),
-        checked,
-        chunk_size,
-    )
+    user = given(fun, carried, args, has_aux, callback)
+    traced_axes = [axis for leaf, axis in zip(leaves, axes, strict=True) if is_traced(leaf)]
+    arguments = user, x, traced_axes, read_bounds(lower, upper, x, carried), checked, chunk_size
     turns = count // (chunk_size or batching.chunk_size(numbers))
     if devices is None and (shares := chunks.shares_for(leaves, turns)) > 1:
         result, finding = chunks.on_cores(shares, count, _batch, *arguments)
     else:
-        result, finding = call_compiled(_solve_all, devices, *arguments)
+        result, finding = call_compiled(
+            _solve_all, devices, *arguments, cache=checked.can_be_cached
+        )
     others, structure = jax.tree.flatten(carried, is_leaf=is_opaque)
     their_axes = zip(others, axes[len(jax.tree.leaves(x)) :], strict=False)
     carried = jax.tree.unflatten(structure, [_leading(*pair, count) for pair in their_axes])

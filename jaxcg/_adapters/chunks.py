@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxcg._compile import context
 from jaxcg._compile.batching import map_problems
-from jaxcg._compile.programs import program_for
+from jaxcg._compile.programs import with_program
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.solve import Solved
 
@@ -101,9 +101,7 @@ def shares_for(leaves: list[Any], chunks: int) -> int:
     Those cannot be made from within a trace, which a new thread knows nothing of.
     """
     arrays = [leaf for leaf in leaves if isinstance(leaf, Array)]
-    with ThreadPoolExecutor(1) as pool:
-        untraced = pool.submit(get_opaque_trace_state).result() == get_opaque_trace_state()
-    if not untraced or jax.config.jax_disable_jit or _cores() == 1:  # type: ignore[attr-defined]
+    if context.is_transformed() or jax.config.jax_disable_jit or _cores() == 1:  # type: ignore[attr-defined]
         return 1
     local = all(len(array.devices()) == 1 for array in arrays)
     on_cpu = local and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
@@ -123,9 +121,14 @@ def on_cores(shares: int, count: int, make: Callable[..., Batch], *arguments: An
     """Solve `make(*arguments)` by calls of one compiled program, from a thread for each core."""
     share = math.ceil(count / shares)
     starts = np.arange(0, count, share, dtype=np.int32)
-    with program_for(_solve_share, starts[0], share, make, *arguments) as (program, arrays):
-        arrays, starts = jax.device_put((arrays, list(starts)))
-        compiled = program.lower(*arrays).compile()  # here, since JAX's settings belong to a thread
+
+    def ready(program: Any, arrays: list[Any]) -> tuple[Any, list[Any], list[Array]]:
+        """It is compiled here, since JAX's settings belong to a thread."""
+        arrays, placed = jax.device_put((arrays, list(starts)))
+        return program.lower(*arrays).compile(), arrays, placed
+
+    given = starts[0], share, make, *arguments
+    compiled, arrays, placed = with_program(ready, _solve_share, *given, cache=True)
     with ThreadPoolExecutor(_cores()) as pool:
-        parts = pool.map(lambda start: jax.block_until_ready(compiled(start, *arrays[1:])), starts)
+        parts = pool.map(lambda start: jax.block_until_ready(compiled(start, *arrays[1:])), placed)
         return _joined(list(parts), count)

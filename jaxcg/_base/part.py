@@ -46,6 +46,8 @@ def _reveal(value: Any) -> Any:
 class Part:
     """Subclassing makes a frozen dataclass and registers it with JAX."""
 
+    holds_data = False  # whether a field has the structure of the parameters, which may be a model
+
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, init="__init__" not in vars(cls))(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
-from jaxcg._base.variables import ARRAYS, merge
+from jaxcg._base.variables import ARRAYS
 from jaxcg._compile import jaxprs
 from jaxcg._compile.cost import Cost, cost_of
 from jaxcg._compile.diagnosis import diagnose
@@ -89,25 +89,24 @@ def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
     return value.reshape(()).astype(value.dtype), aux
 
 
-def trace_objective(
-    fun: Callable[..., Any], x: Tree, carried: Tree, args: tuple[Any, ...], has_aux: bool
-) -> tuple[Traced, Cost]:
-    """`variables -> (value, aux)`, with a clear error for each common mistake in `fun`."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
+def checked_output(
+    fun: Callable[..., Any], x: Tree, args: tuple[Any, ...], has_aux: bool
+) -> tuple[Array, Any]:
+    """`(value, aux)`, with a clear error for each common mistake in `fun`."""
+    try:
+        output = fun(x, *args)
+    except Exception as error:
+        if (clearer := diagnose(error, args)) is None:
+            raise
+        raise clearer from error
+    return _checked(output, has_aux)
 
-    def of_variables(x: Tree) -> tuple[Array, Any]:
-        try:
-            # The copy belongs to this trace, as an NNX model must if the objective updates it.
-            output = fun(merge(x, carried), *jax.tree.map(lambda leaf: leaf, args))
-        except Exception as error:
-            if (clearer := diagnose(error, args)) is None:
-                raise
-            raise clearer from error
-        return _checked(output, has_aux)
 
-    traced, jaxpr = _trace(of_variables, x)
-    return traced, cost_of(jaxpr)
+def trace_objective(fun: Any, x: Tree, data: list[Any]) -> tuple[Traced, Traced | None, Cost]:
+    """The objective, its gradient if that comes with it, and the cost of a value."""
+    traced, jaxpr = _trace(lambda x: fun(x, data), x)
+    both, of_both = _trace(lambda x: fun.with_own_gradient(x, data), x)
+    return traced, both if of_both.outvars else None, cost_of(jaxpr)
 
 
 def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:
@@ -119,8 +118,28 @@ def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:
     return output, tree.conj(unflatten(slopes.astype(tree.scalar_dtype(x)), x))
 
 
-def with_gradient(traced: Traced, x: Tree, packing: Packing) -> TracedObjective:
+def _with_own_gradient(traced: Traced, both: Traced, packing: Packing) -> TracedObjective:
+    count = len(traced.constants)
+    run_alone = traced.run
+    run_both = both.run
+
+    def run(constants: list[Any], x: Tree) -> Any:
+        return run_alone(constants[:count], packing.unpack(x))
+
+    def run_with_grad(constants: list[Any], x: Tree) -> Any:
+        output, grad = run_both(constants[count:], packing.unpack(x))
+        return output, packing.pack(grad)
+
+    constants = [*traced.constants, *both.constants]
+    return TracedObjective(constants, jax.jit(run), jax.jit(run_with_grad), forward=False)
+
+
+def with_gradient(
+    traced: Traced, both: Traced | None, x: Tree, packing: Packing
+) -> TracedObjective:
     """The objective on packed vectors like `x`. Its gradient is traced and lowered only once."""
+    if both is not None:
+        return _with_own_gradient(traced, both, packing)
 
     def on_packed(constants: list[Any], x: Tree) -> Any:
         return traced.run(constants, packing.unpack(x))

@@ -1,161 +1,186 @@
-"""`jax.jit` for arguments that mix arrays with functions, strings and other Python objects.
+"""`jax.jit` for calls that take the user's functions. A program is known by what it computes.
 
-A program is used again only if a `Snapshot` of those objects is unchanged. The cache does not hold
-them, and drops a program when its objective dies, so the objective's data can be freed.
+The user's code is traced on every call, in each way that the program calls it. The fingerprints of
+those traces find the program, and their constants are its arguments. So the cache holds no data,
+and a change in whatever the code reads is either a new argument or a new program.
 """
 
 import collections
 import contextlib
 import contextvars
-import dataclasses
-import enum
+import itertools
 import threading
-import types
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax import lax
 
-from jaxcg._base.part import Opaque
+from jaxcg._base.part import Part
+from jaxcg._compile import context, user_code
+from jaxcg._compile.arguments import Arguments, private_copy
+from jaxcg._compile.fingerprint import Key, UnknownError
 from jaxcg._compile.jaxprs import in_kernels
-from jaxcg._compile.snapshot import VALUES, Snapshot, watch
+from jaxcg._compile.user_code import Computation, NewSignatureError, Signature
 
 Out = TypeVar("Out")
+Use = Callable[[Any, list[Any]], Out]  # of a jitted function and its arguments
 
 CAPACITY = 32  # programs; each holds hundreds of the memory maps that Linux allows a process
 
 
-class _Slot(enum.Enum):
-    """How a leaf reaches the program. Python integers are fixed, since they often give shapes."""
+class _Recent:
+    """The entries that were used last."""
 
-    ARRAY = enum.auto()
-    FLOAT = enum.auto()
-    FIXED = enum.auto()
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._entries: collections.OrderedDict[Key, Any] = collections.OrderedDict()
+        self._lock = threading.RLock()
+
+    def get(self, key: Key) -> Any:
+        with self._lock:
+            found = self._entries.pop(key, None)
+            if found is not None:
+                self._entries[key] = found
+            return found
+
+    def put(self, key: Key, value: Any) -> None:
+        with self._lock:
+            self._entries[key] = value
+            if len(self._entries) > self._capacity:
+                self._entries.popitem(last=False)
+
+    def drop(self, key: "weakref.ref[Key]") -> None:
+        with self._lock:
+            self._entries.pop(key(), None)  # type: ignore[arg-type]
 
 
-@dataclasses.dataclass(eq=False)
-class _Entry:
-    program: Any = None  # None once an object that the key names has died
-    watchers: Any = None
-
-    def clear(self, _: Any = None) -> None:
-        """Called by a weak reference, perhaps as Python shuts down, so it compares nothing."""
-        self.program = None
-
-
-_entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
-_lock = threading.RLock()
+_signatures = _Recent(8 * CAPACITY)  # the ways in which the last program for these arguments called
+_programs = _Recent(CAPACITY)
 _current: contextvars.ContextVar["_Call"] = contextvars.ContextVar("current")
 
 
-def is_opaque(node: Any) -> bool:
-    return type(node) is Opaque
-
-
-def _slot(leaf: Any) -> _Slot:
-    if type(leaf) is float:
-        return _Slot.FLOAT
-    if isinstance(leaf, np.ndarray | np.generic):
-        numeric = leaf.dtype.kind not in "OSUMmT" and leaf.dtype.names is None
-        return _Slot.ARRAY if numeric else _Slot.FIXED
-    return _Slot.ARRAY if isinstance(leaf, (float, complex, jax.Array)) else _Slot.FIXED
-
-
 class _Call:
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: Arguments) -> None:
         self.function = function
         self.arguments = arguments
-        self.leaves, self.structure = jax.tree.flatten(arguments, is_leaf=is_opaque)
-        self.slots = tuple(map(_slot, self.leaves))
+        self.key = Key(function, arguments.key())
+        self.computations: dict[Signature, tuple[Computation, ...]] = {}
 
-    def of_kind(self, kind: _Slot) -> list[Any]:
-        return [leaf for leaf, slot in zip(self.leaves, self.slots, strict=True) if slot is kind]
+    def add(self, signature: Signature) -> None:
+        code = self.arguments.code[signature.code]
+        self.computations[signature] = user_code.computations(code, signature)
 
-    def snapshot(self) -> Snapshot:
-        snapshot = Snapshot()
-        for leaf in self.of_kind(_Slot.FIXED):
-            content = leaf.content if is_opaque(leaf) else leaf
-            owner = content.__self__ if isinstance(content, types.MethodType) else content
-            if callable(content) and not (
-                dataclasses.is_dataclass(owner) or isinstance(owner, VALUES)
-            ):
-                snapshot.add_name(owner)
-            snapshot.add(content)
-        for argument in self.arguments:  # an objective may be a pytree, whose code is no leaf
-            if isinstance(argument, jax.tree_util.Partial):
-                snapshot.add(argument.func)
-            elif callable(argument):
-                snapshot.add(type(argument))
-        return snapshot
+    def _each(self) -> list[Computation]:
+        return [one for some in self.computations.values() for one in some]
 
-    def key(self, snapshot: Snapshot) -> Any:
-        return self.function, self.structure, self.slots, tuple(snapshot.tokens)
+    def program_key(self) -> Key:
+        found = ((one.structure, one.fingerprint.key) for one in self._each())
+        return Key(self.key, *self.computations, *found)
 
-    def run(self, arrays: tuple[Any, ...], floats: Any) -> Any:
-        given = {
-            _Slot.ARRAY: iter(arrays),
-            _Slot.FLOAT: (lax.full_like(0.0, one) for one in floats),  # with their weak type
-            _Slot.FIXED: iter(self.of_kind(_Slot.FIXED)),
+    def holds_objects(self) -> bool:
+        """Whether a program would keep callbacks or arrays of the user's alive."""
+        return any(c.fingerprint.has_callbacks or c.fingerprint.holds_data for c in self._each())
+
+    def use(self, use: Use[Out], program: Any) -> Out:
+        constants = [constant for one in self._each() for constant in one.fingerprint.constants]
+        token = _current.set(self)
+        try:
+            return use(program, list(map(private_copy, (*self.arguments.arrays, *constants))))
+        finally:
+            _current.reset(token)
+
+    def run(self, *arrays: Any) -> Any:
+        given = iter(arrays)
+        take = lambda count: list(itertools.islice(given, count))
+        own = take(len(self.arguments.arrays))
+        lifted = {
+            signature: [(one, take(len(one.fingerprint.constants))) for one in some]
+            for signature, some in self.computations.items()
         }
-        return self.function(
-            *jax.tree.unflatten(self.structure, [next(given[slot]) for slot in self.slots])
-        )
+        members = enumerate(self.arguments.members)
+        code = [user_code.stand_in(place, one, lifted) for place, one in members]
+        try:
+            return self.function(*self.arguments.with_traced(own, code))
+        finally:
+            lifted.clear()  # the program may keep a stand-in, but none of the user's data with it
 
 
-def _remember(call: _Call, entry: _Entry) -> None:
-    snapshot = call.snapshot()
-    with _lock:
-        for key in [key for key, old in _entries.items() if old is entry or old.program is None]:
-            del _entries[key]
-        if snapshot.certain:
-            entry.watchers = watch(snapshot.named, entry.clear)
-            _entries[call.key(snapshot)] = entry
-        if len(_entries) > CAPACITY:
-            _entries.popitem(last=False)
-
-
-def _new_entry() -> _Entry:
-    entry = _Entry()
-
+def _new_program() -> Any:
     def jaxcg(*arrays: Any) -> Any:
-        call = _current.get()
-        output = in_kernels(call.run, arrays[:-1], arrays[-1])
-        _remember(call, entry)  # only now, since an objective may count how often it is traced
-        return output
+        return in_kernels(_current.get().run, *arrays)
 
-    entry.program = jax.jit(jaxcg)
-    return entry
+    return jax.jit(jaxcg)
 
 
-@contextlib.contextmanager
-def program_for(function: Callable[..., Any], *arguments: Any) -> Iterator[tuple[Any, list[Any]]]:
-    """A jitted function, and the arrays with which it gives `function(*arguments)`.
-
-    It can be traced only within the `with` block.
-    """
-    call = _Call(function, arguments)
-    snapshot = call.snapshot()
-    key = call.key(snapshot)
-    with _lock:
-        entry = _entries.get(key) if snapshot.certain else None
-        program = None if entry is None else entry.program
-        if program is None:
-            program = _new_entry().program
-        else:
-            _entries.move_to_end(key)
-    # One array of floats is much quicker to pass than each on its own.
-    arrays = [*call.of_kind(_Slot.ARRAY), np.array(call.of_kind(_Slot.FLOAT))]
-    token = _current.set(call)
+def _known_program(call: _Call) -> Any:
+    """The program for this call, if the last one for such arguments suits it."""
     try:
-        with jax.transfer_guard_host_to_device("allow"):  # tolerances and limits are on the host
-            yield program, arrays
-    finally:
-        _current.reset(token)
+        for signature in _signatures.get(call.key) or ():
+            call.add(signature)
+    except UnknownError:
+        raise
+    except Exception:  # these signatures may not suit this code; a true error will come again
+        call.computations.clear()
+    return _programs.get(call.program_key())
 
 
-def call_compiled(function: Callable[..., Out], *arguments: Any) -> Out:
-    """`function(*arguments)`, compiled once for each set of shapes and of untraced leaves."""
-    with program_for(function, *arguments) as (program, arrays):
-        return program(*arrays)
+def _cached(use: Use[Out], call: _Call) -> Out:
+    if (program := _known_program(call)) is not None:
+        with contextlib.suppress(NewSignatureError):
+            return call.use(use, program)
+
+    # Trace the program, and begin again whenever it calls the user's code in a new way.
+    traced, call.computations = call.computations, {}
+    while True:
+        program = _programs.get(key := call.program_key()) or _new_program()
+        try:
+            result = call.use(use, program)
+            break
+        except NewSignatureError as error:
+            (signature,) = error.args
+        if signature in traced:
+            call.computations[signature] = traced[signature]
+        else:
+            call.add(signature)
+    _signatures.put(call.key, tuple(call.computations))
+    _programs.put(key, program)
+    for code in call.arguments.code if call.holds_objects() else ():
+        with contextlib.suppress(TypeError):  # it allows no weak reference
+            weakref.finalize(
+                user_code.owner_of(code), _programs.drop, weakref.ref(key)
+            ).atexit = False
+    return result
+
+
+def _uncached(use: Use[Out], function: Callable[..., Any], arguments: Arguments) -> Out:
+    def jaxcg(*arrays: Any) -> Any:
+        return in_kernels(lambda: function(*arguments.with_traced(list(arrays), arguments.code)))
+
+    return use(jax.jit(jaxcg), list(map(private_copy, arguments.arrays)))
+
+
+def _has_traced_numbers(code: Any) -> bool:
+    """Whether a user's subclass of a part has conditions that only the program can check."""
+    leaves = jax.tree.leaves(code) if isinstance(code, Part) else []
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def with_program(use: Use[Out], function: Callable[..., Any], *given: Any, cache: bool) -> Out:
+    """`use(program, arrays)`, where `program(*arrays)` is `function(*given)`.
+
+    Under the caller's `jit` nothing is cached, since that compiles the whole.
+    """
+    arguments = Arguments(given)
+    cache &= not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    cache &= not (context.is_staged() or any(map(_has_traced_numbers, arguments.code)))
+    with jax.transfer_guard_host_to_device("allow"):  # tolerances and limits are on the host
+        if cache:
+            with contextlib.suppress(UnknownError):
+                return _cached(use, _Call(function, arguments))
+        return _uncached(use, function, arguments)
+
+
+def call_compiled(function: Callable[..., Out], *given: Any, cache: bool = True) -> Out:
+    """`function(*given)`, compiled once for each computation."""
+    return with_program(lambda program, arrays: program(*arrays), function, *given, cache=cache)

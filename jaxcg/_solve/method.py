@@ -20,8 +20,9 @@ from jaxcg._core.run import check_if_stalled
 from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg._core.stopping import UNLIMITED
-from jaxcg._solve.bounds import read_bounds
+from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
+from jaxcg._solve.given import Given, copied, given
 from jaxcg._solve.problem import map_vectors, prepare, recovery_for
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.precondition import Automatic
@@ -79,8 +80,8 @@ class Method(Part):
         args = variables.as_arguments(args)
         check_narrowing("args", args)
         bounds = read_bounds(lower, upper, x, carried)
-        state = call_compiled(_init, self, fun, x, carried, args, has_aux, bounds)
-        return state._replace(x=variables.merge(state.x, carried))
+        state = call_compiled(_init, self, given(fun, carried, args, has_aux), x, bounds)
+        return state._replace(x=variables.merge(state.x, copied(carried)))
 
     def step(
         self,
@@ -105,7 +106,8 @@ class Method(Part):
         args = variables.as_arguments(args)
         check_narrowing("args", args)
         bounds = read_bounds(lower, upper, x, carried)
-        state = call_compiled(_step, self, fun, state._replace(x=x), carried, args, has_aux, bounds)
+        user = given(fun, carried, args, has_aux)
+        state = call_compiled(_step, self, user, state._replace(x=x), bounds)
         return state._replace(x=variables.merge(state.x, carried))
 
 
@@ -123,14 +125,13 @@ def automatic() -> Method:
     return Method(beta=AutomaticBeta(), line_search=AutomaticWolfe(), preconditioner=Automatic())
 
 
-def _init(method: Method, fun: Callable[..., Any], x: Tree, *rest: Any) -> State:
-    algorithm, objective, x, packing, _ = prepare(method, fun, x, *rest)
+def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> State:
+    algorithm, objective, x, packing, _ = prepare(method, user, x, bounds)
     return map_vectors(packing.unpack, initial_state(algorithm, objective, x, Flow()))
 
 
-def _step(method: Method, fun: Callable[..., Any], state: State, *rest: Any) -> State:
-    rest = (*rest, state.pairs)
-    algorithm, objective, _, packing, box = prepare(method, fun, state.x, *rest)
+def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
+    algorithm, objective, _, packing, box = prepare(method, user, state.x, bounds, state.pairs)
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
 
     def start_again(state: State) -> State:

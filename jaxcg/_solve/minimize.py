@@ -14,6 +14,7 @@ from jaxcg._core.state import State
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
 from jaxcg._solve.bounds import read_bounds
+from jaxcg._solve.given import copied, given
 from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import check_options
 from jaxcg._solve.result import Result, with_finding
@@ -42,8 +43,7 @@ def minimize(
 
     By default the run has converged when Newton's step from it is negligible, a test that does not
     depend on units. It works under `jit`, `vmap` and `grad`, and failure is a status, never an
-    exception. It is compiled on the first call, and again when something that `fun` reads from
-    outside its arguments has changed.
+    exception. `fun` is traced on every call, and compiled only if it computes something new.
 
     Args:
         fun: Returns a real scalar, or `(scalar, aux)` with `has_aux`.
@@ -80,9 +80,7 @@ def minimize(
         rtol=rtol,
         max_iterations=max_iterations,
         max_evaluations=max_evaluations,
-        has_aux=has_aux,
         history=history,
-        callback=callback,
         progress=progress,
         derivative=derivative,
     )
@@ -90,7 +88,10 @@ def minimize(
     args = variables.as_arguments(args)
     check_narrowing("args", args)
     bounds = read_bounds(lower, upper, x, carried)
-    result, finding = call_compiled(solve_alone, fun, x, carried, args, bounds, options)
+    user = given(fun, carried, args, has_aux, callback)
+    result, finding = call_compiled(
+        solve_alone, user, x, bounds, options, cache=options.can_be_cached
+    )
     if carried is not None:
-        result = dataclasses.replace(result, x=variables.merge(result.x, carried))
+        result = dataclasses.replace(result, x=variables.merge(result.x, copied(carried)))
     return with_finding(result, finding)

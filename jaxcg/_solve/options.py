@@ -2,14 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._core.state import State
+from jaxcg._compile import context
 from jaxcg._core.stopping import UNLIMITED, Stopping
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
@@ -18,15 +17,21 @@ from jaxcg._solve.progress import check_tqdm
 
 
 class Options(NamedTuple):
-    """`rows` is the number of iterations that the history has room for, or None."""
+    """`rows` is the number of iterations that the history has room for, or None.
+
+    `derivative` is None if it is implicit, and none can be taken of this call.
+    """
 
     method: Method
     stopping: Stopping
-    has_aux: bool
     rows: int | None
-    callback: Callable[[State], Any] | None
     progress: bool
-    derivative: Implicit | Unrolled
+    derivative: Implicit | Unrolled | None
+
+    @property
+    def can_be_cached(self) -> bool:
+        """A user's linear solver takes a function, so no trace of it says what it computes."""
+        return not isinstance(self.derivative, Implicit) or self.derivative.solver is None
 
 
 def _number(name: str, number: Any) -> Any:
@@ -51,9 +56,7 @@ def check_options(
     rtol: Any,
     max_iterations: Any,
     max_evaluations: Any,
-    has_aux: Any,
     history: Any,
-    callback: Any,
     progress: Any,
     derivative: Any,
 ) -> Options:
@@ -62,8 +65,6 @@ def check_options(
         raise TypeError(
             f"derivative must be jaxcg.Implicit(...) or jaxcg.Unrolled(n), not {derivative!r}."
         )
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the state, not {callback!r}.")
     if progress:
         check_tqdm()
     most = derivative.iterations if isinstance(derivative, Unrolled) else UNLIMITED
@@ -85,12 +86,11 @@ def check_options(
             "history=True needs a finite max_iterations that is not traced, to size its arrays."
         )
     rows = int(stopping.max_iterations) if history else None
+    unused = isinstance(derivative, Implicit) and not context.may_be_differentiated()
     return Options(
         method=method,
         stopping=stopping,
-        has_aux=bool(has_aux),
         rows=rows,
-        callback=callback,
         progress=bool(progress),
-        derivative=derivative,
+        derivative=None if unused else derivative,
     )

@@ -22,6 +22,7 @@ from jaxcg._core.space import Space
 from jaxcg._core.state import State
 from jaxcg._solve import chosen
 from jaxcg._solve.bounds import Bounds, box_for
+from jaxcg._solve.given import Given
 from jaxcg.linesearch import LineSearch
 from jaxcg.precondition._choice import Preconditioner, metric_for
 from jaxcg.precondition._rescaled import Rescalable
@@ -134,11 +135,8 @@ def without_weak_types(x: Tree) -> Tree:
 
 def prepare(
     method: Parts,
-    fun: Callable[..., Any],
+    given: Given,
     x: Tree,
-    carried: Tree,
-    args: tuple[Any, ...],
-    has_aux: bool,
     bounds: Bounds | None,
     memory: Any = None,
     *,
@@ -146,7 +144,7 @@ def prepare(
 ) -> Problem:
     """What every compiled entry point starts from."""
     x = without_weak_types(x)
-    traced, cost = trace_objective(fun, x, carried, args, has_aux)
+    traced, both, cost = trace_objective(given.objective, x, given.data)
     algorithm, packing, box = algorithm_for(method, x, cost, bounds, memory, by_cost=by_cost)
     x = packing.pack(x)
-    return Problem(algorithm, with_gradient(traced, x, packing), x, packing, box)
+    return Problem(algorithm, with_gradient(traced, both, x, packing), x, packing, box)

@@ -7,7 +7,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxcg._base import tree, variables
+from jaxcg._base import tree
 from jaxcg._base.flow import Flow
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
@@ -22,13 +22,14 @@ from jaxcg._derivatives import active_set
 from jaxcg._derivatives.implicit import Implicit, attach
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.bounds import Bounds
+from jaxcg._solve.given import Given
 from jaxcg._solve.monitor import UserMonitor
 from jaxcg._solve.options import Options
 from jaxcg._solve.problem import Problem, map_vectors, prepare, recovery_for
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Label, Result
 from jaxcg.precondition import Automatic
-from jaxcg.precondition._fixed import Given
+from jaxcg.precondition._fixed import Operator
 from jaxcg.precondition._rescaled import Rescalable
 
 Solved = tuple[Result, Array]  # with the last `Finding` of the default test
@@ -44,20 +45,20 @@ def _solver(problem: Problem, options: Options) -> Solver:
         return Solver(algorithm, test, recovery.unchanged)
     # No state is stored here, so there is room for scales in any metric but the user's own.
     rescales = getattr(options.method.restart, "rescales", False)
-    if rescales and not isinstance(algorithm.metric, Rescalable | Given):
+    if rescales and not isinstance(algorithm.metric, Rescalable | Operator):
         algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
     return Solver(algorithm, test, recovery_for(algorithm))
 
 
-def _monitor(problem: Problem, solver: Solver, carried: Tree, options: Options) -> UserMonitor:
+def _monitor(problem: Problem, solver: Solver, user: Given, options: Options) -> UserMonitor:
     def as_step_gives_it(state: State) -> Any:
-        assert options.callback is not None
+        assert user.callback is not None
         state = map_vectors(problem.packing.unpack, state)
         wrapped = solver.algorithm.metric is not problem.algorithm.metric
         memory = state.pairs.inner if wrapped else state.pairs
-        return options.callback(state._replace(x=variables.merge(state.x, carried), pairs=memory))
+        return user.callback(state._replace(pairs=memory), user.data)
 
-    callback = None if options.callback is None else as_step_gives_it
+    callback = None if user.callback is None else as_step_gives_it
     return UserMonitor(options.rows, callback, Bar("it") if options.progress else None)
 
 
@@ -96,10 +97,8 @@ def _with_derivatives(
 
 
 def solve(
-    fun: Callable[..., Any],
+    user: Given,
     x: Tree,
-    carried: Tree,
-    args: tuple[Any, ...],
     bounds: Bounds | None,
     options: Options,
     call: Callable[[Callable[[], Run]], Run],
@@ -109,15 +108,16 @@ def solve(
     method = options.method
     if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):
         method = dataclasses.replace(method, preconditioner=None)
-    problem = prepare(method, fun, x, carried, args, options.has_aux, bounds)
+    problem = prepare(method, user, x, bounds)
     solver = _solver(problem, options)
-    monitor = _monitor(problem, solver, carried, options)
+    monitor = _monitor(problem, solver, user, options)
     if isinstance(derivative, Unrolled):
         flow = UnrolledFlow(derivative.iterations)
         state, check, history = run(solver, problem.objective, problem.x, monitor, flow)
     else:
         fixed, objective, x = tree.stop_gradient((solver, problem.objective, problem.x))
         state, check, history = call(lambda: run(fixed, objective, x, monitor, Flow()))
+    if isinstance(derivative, Implicit):
         state = _with_derivatives(problem, solver, state, derivative)
     result = Result(
         x=problem.packing.unpack(state.x),

@@ -27,6 +27,7 @@ class Diagonal(Part):
     """
 
     diagonal: Tree
+    holds_data = True
 
     def _conditions(self) -> Conditions:
         for leaf in jax.tree.leaves(self.diagonal):

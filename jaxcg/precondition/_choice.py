@@ -12,7 +12,7 @@ from jaxcg.precondition import Automatic, Dense, LimitedMemory
 from jaxcg.precondition._automatic import choose
 from jaxcg.precondition._compact import Compact
 from jaxcg.precondition._dense import DenseMatrix
-from jaxcg.precondition._fixed import Given
+from jaxcg.precondition._fixed import Operator
 from jaxcg.precondition._rescaled import Rescaled
 from jaxcg.precondition._two_loop import TwoLoop
 
@@ -33,7 +33,7 @@ def metric_for(
     if isinstance(preconditioner, Dense):
         return Rescaled(DenseMatrix()), packing
     if not isinstance(preconditioner, LimitedMemory):
-        return Given(preconditioner, packing), packing
+        return Operator(preconditioner, packing), packing
     if preconditioner.diagonal:
         return Rescaled(Compact(preconditioner.memory)), packing
     return TwoLoop(preconditioner.memory), Packing()  # checkpoints hold its pairs leaf by leaf

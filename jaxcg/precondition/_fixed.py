@@ -12,7 +12,7 @@ from jaxcg._base.part import static
 from jaxcg._base.tree import Tree
 
 
-class Given(Metric):
+class Operator(Metric):
     """A user's function `v -> M⁻¹v`."""
 
     function: Callable[[Tree], Tree]

@@ -284,13 +284,13 @@ def test_a_large_problem_is_examined_and_goes_on_if_it_fails():
 class NumPyObjective:
     def with_grad(self, x):
         assert isinstance(x, np.ndarray)
-        return (np.asarray(scipy.optimize.rosen(x)), None), scipy.optimize.rosen_der(x)
+        return (np.asarray(1 + scipy.optimize.rosen(x)), None), scipy.optimize.rosen_der(x)
 
 
 @pytest.mark.parametrize(("off", "finding"), [(1e-13, Finding.MINIMUM), (1e-3, Finding.SLOPE)])
 def test_the_examination_runs_in_a_loop_on_the_host(off, finding):
     x = np.ones(3) + [off, 0, -off]
-    state = jax.device_get(Method().init(rosenbrock, x))
+    state = jax.device_get(Method().init(lambda x: 1 + rosenbrock(x), x))
     report = examine(Space(), NumPyObjective(), state, x, np.int32(50), HostFlow())
     assert report.finding == finding
     assert 0 < report.evaluations < 10

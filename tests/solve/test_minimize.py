@@ -140,7 +140,7 @@ def test_counts_are_those_of_an_instrumented_objective(search):
         assert fun.gradients + fun.values <= limit
         assert result.status == (Status.CONVERGED if limit > 30 else Status.MAX_EVALUATIONS)
         assert_close((result.value, result.grad), jax.value_and_grad(rosenbrock)(result.x), 1e-10)
-    assert fun.traces == 1
+    assert fun.traces == 14  # in each call, for its value and for its custom rule
 
 
 def test_tolerances_and_the_callback():

@@ -13,7 +13,7 @@ from jaxcg._adapters.optax.state import (
     ConjugateGradientState,
     no_direction,
 )
-from jaxcg._adapters.optax.update import Given, one_update
+from jaxcg._adapters.optax.update import Told, one_update
 from jaxcg._base import tree, variables
 from jaxcg._base.part import Opaque
 from jaxcg._base.tree import Tree
@@ -24,6 +24,7 @@ from jaxcg._core import record
 from jaxcg._core.state import Step
 from jaxcg._core.status import Status
 from jaxcg._solve.bounds import read_bounds
+from jaxcg._solve.given import given
 from jaxcg._solve.method import Method, check_method
 
 _USAGE = """conjugate_gradient needs {}. Call it as
@@ -48,6 +49,12 @@ def _untraced(extra: dict[str, Any]) -> tuple[Tree, Tree]:
         jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else None, extra),
         jax.tree.map(lambda leaf: None if isinstance(leaf, Array) else Opaque(leaf), extra),
     )
+
+
+def _with_zeros(updates: Tree, carried: Tree) -> Tree:
+    """Integer parameters get an update of zero."""
+    zero = lambda leaf: jnp.zeros_like(leaf) if isinstance(leaf, variables.ARRAYS) else None
+    return variables.merge(updates, jax.tree.map(zero, carried))
 
 
 def conjugate_gradient(
@@ -119,11 +126,20 @@ def conjugate_gradient(
         x, carried = variables.split_like(state.grad, params)
         extra = _wanted_by(loss, extra)
         check_narrowing("extra_args", extra)
-        problem = (method, loss, x, carried, read_bounds(lower, upper, x, carried))
-        given = Given(updates=updates, value=value, grad=grad)
+        bounds = read_bounds(lower, upper, x, carried)
+        told = Told(updates=updates, value=value, grad=grad)
+
+        def with_extra(traced: Tree, fixed: Tree) -> tuple[Tree, ConjugateGradientState]:
+            def fun(x: Tree, traced: Tree) -> Array:
+                return loss(x, **variables.merge(traced, fixed))
+
+            user = given(fun, carried, (traced,), has_aux=False, owner=loss)
+            return call_compiled(one_update, method, user, x, bounds, told, state)
+
         try:
-            return call_compiled(one_update, *problem, (extra, None), given, state)
+            steps, new = with_extra(extra, None)
         except UntraceableError:  # the loss may test a Python float, which optax never traces
-            return call_compiled(one_update, *problem, _untraced(extra), given, state)
+            steps, new = with_extra(*_untraced(extra))
+        return _with_zeros(steps, carried), new
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -4,7 +4,6 @@ It forms its direction first and searches afterwards, the other way round from `
 because the direction is built from the `updates` that a chain hands to it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxcg._adapters.optax.state import (
     remember,
     shaped_like,
 )
-from jaxcg._base import tree, variables
+from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
@@ -31,21 +30,14 @@ from jaxcg._core.state import Direction, Point, State
 from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._solve.bounds import Bounds
+from jaxcg._solve.given import Given
 from jaxcg._solve.method import Method
 from jaxcg._solve.problem import Problem, prepare, recovery_for
 
 JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
 
 
-def _with_zeros(updates: Tree, carried: Tree) -> Tree:
-    """Integer parameters get an update of zero."""
-    zeros = jax.tree.map(
-        lambda leaf: jnp.zeros_like(leaf) if isinstance(leaf, Array) else None, carried
-    )
-    return variables.merge(updates, zeros)
-
-
-class Given(NamedTuple):
+class Told(NamedTuple):
     """What `update` was told of the parameters. The value and the gradient may be None."""
 
     updates: Tree
@@ -53,25 +45,25 @@ class Given(NamedTuple):
     grad: Tree
 
 
-def _completed(problem: Problem, x: Tree, given: Given) -> tuple[Given, Array, Array]:
-    """`given` in the packed form, and the gradients and values spent on what it lacked."""
+def _completed(problem: Problem, x: Tree, told: Told) -> tuple[Told, Array, Array]:
+    """`told` in the packed form, and the gradients and values spent on what it lacked."""
     _, objective, params, packing, box = problem
     leaves = packing.unpack(params)
-    updates = tree.conj(packing.pack(shaped_like(leaves, given.updates, "updates")))
-    if given.grad is None:
+    updates = tree.conj(packing.pack(shaped_like(leaves, told.updates, "updates")))
+    if told.grad is None:
         (value, _), grad = objective.with_grad(x)
     else:
-        grad = packing.pack(shaped_like(leaves, given.grad, "grad"))
-        value = objective(x)[0] if given.value is None else given.value
+        grad = packing.pack(shaped_like(leaves, told.grad, "grad"))
+        value = objective(x)[0] if told.value is None else told.value
     value = jnp.asarray(value, jax.eval_shape(objective, x)[0].dtype).reshape(())
-    gradients = jnp.int32(given.grad is None)
-    values = jnp.int32(given.grad is not None and given.value is None)
-    found = Given(updates=updates, value=value, grad=grad)
+    gradients = jnp.int32(told.grad is None)
+    values = jnp.int32(told.grad is not None and told.value is None)
+    found = Told(updates=updates, value=value, grad=grad)
     if any(box.limits):  # what was given for parameters outside the bounds is of no use
 
-        def within(_: Given) -> Given:
+        def within(_: Told) -> Told:
             (value, _), grad = objective.with_grad(x)
-            return Given(updates=grad, value=value, grad=grad)
+            return Told(updates=grad, value=value, grad=grad)
 
         outside = box.is_outside(params)
         found = only_if(outside, within, found)
@@ -79,31 +71,31 @@ def _completed(problem: Problem, x: Tree, given: Given) -> tuple[Given, Array, A
     return found, gradients, values
 
 
-def _resume(problem: Problem, given: Given, old: ConjugateGradientState) -> tuple[State, Direction]:
+def _resume(problem: Problem, told: Told, old: ConjugateGradientState) -> tuple[State, Direction]:
     """The state from which to search, and its direction with the gradient that it was made from."""
     algorithm, _, params, packing, box = problem
     last = packed(old.bearing, packing)
     x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
-    given, gradients, values = _completed(problem, x, given)
-    level = given.value.astype(tree.scalar_dtype(x))
-    norm = tree.max_abs(box.projected_gradient(given.grad, x))
+    told, gradients, values = _completed(problem, x, told)
+    level = told.value.astype(tree.scalar_dtype(x))
+    norm = tree.max_abs(box.projected_gradient(told.grad, x))
 
     # The batch may have changed, or a later member of the chain may have altered the last step.
-    tolerance = record.epsilon(x, given.value) ** record.SLACK * abs(level)
+    tolerance = record.epsilon(x, told.value) ** record.SLACK * abs(level)
     old_norm = tree.max_abs(box.projected_gradient(packing.pack(old.grad), x))
     same = (abs(level - old.value) <= tolerance) & (norm <= JUMP * old_norm)
     step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
 
-    here = Point(x=x, grad=given.updates, iterations=old.iterations)
+    here = Point(x=x, grad=told.updates, iterations=old.iterations)
     conjugate, memory = continue_from(algorithm, last, step, here)
-    started = algorithm.metric.start(memory, x, box.project(given.updates, x, given.updates))
+    started = algorithm.metric.start(memory, x, box.project(told.updates, x, told.updates))
     memory = tree.where(~last.started & (old.iterations == 0), started, memory)
-    slope = tree.slope(given.grad, conjugate.vector, conjugate.scalars.unit)
+    slope = tree.slope(told.grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
 
     def afresh() -> tuple[Direction, Array]:
-        direction = initial_direction(algorithm, memory, x, level, given.updates, Flow())
-        return direction, tree.slope(given.grad, direction.vector, direction.scalars.unit)
+        direction = initial_direction(algorithm, memory, x, level, told.updates, Flow())
+        return direction, tree.slope(told.grad, direction.vector, direction.scalars.unit)
 
     direction, slope = lax.cond(last.started & usable, lambda: (conjugate, slope), afresh)
     status = stopping.initial_status(
@@ -113,8 +105,8 @@ def _resume(problem: Problem, given: Given, old: ConjugateGradientState) -> tupl
     )
     state = State(
         x=x,
-        value=given.value,
-        grad=given.grad,
+        value=told.value,
+        grad=told.grad,
         aux=None,
         direction=direction.vector,
         status=_stalled_if(~usable & (slope >= 0), status),
@@ -130,19 +122,16 @@ def _resume(problem: Problem, given: Given, old: ConjugateGradientState) -> tupl
 
 def one_update(
     method: Method,
-    value_fn: Callable[..., Array],
+    user: Given,
     x: Tree,
-    carried: Tree,
     bounds: Bounds | None,
-    extra: tuple[Tree, Tree],
-    given: Given,
+    told: Told,
     old: ConjugateGradientState,
 ) -> tuple[Tree, ConjugateGradientState]:
-    loss = lambda x: value_fn(x, **variables.merge(*extra))
     x = shaped_like(old.grad, x, "params")
-    problem = prepare(method, loss, x, carried, (), False, bounds, old.bearing.pairs, by_cost=False)
+    problem = prepare(method, user, x, bounds, old.bearing.pairs, by_cost=False)
     algorithm, objective, params, packing, box = problem
-    state, direction = _resume(problem, given, old)
+    state, direction = _resume(problem, told, old)
 
     found = search(algorithm, objective, state, UNLIMITED, Flow())
     moved = found.outcome.moved
@@ -171,7 +160,7 @@ def one_update(
         move=step,
         record=state.record,
     )
-    return _with_zeros(packing.unpack(updates), carried), new
+    return packing.unpack(updates), new
 
 
 def _stalled_if(stuck: Array, status: Array) -> Array:

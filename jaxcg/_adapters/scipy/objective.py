@@ -1,6 +1,7 @@
 """A SciPy user's function, called as SciPy would call it: on NumPy arrays, in Python."""
 
 import contextlib
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -8,16 +9,30 @@ import jax
 import numpy as np
 
 from jaxcg._adapters.scipy.differences import Differences
-from jaxcg._compile.snapshot import Snapshot
 
 OUT_OF_DOMAIN = (ValueError, ArithmeticError, AssertionError, RuntimeWarning)
 AGREEMENT = 0.05  # between a traced slope and a difference of the real function
 
 
-def _state_of(things: Any) -> Any:
-    snapshot = Snapshot()
-    snapshot.add(things)
-    return snapshot.tokens if snapshot.certain else object()
+class _Watched(np.ndarray):
+    """An array whose views and copies can be found for as long as something keeps them."""
+
+    alive: weakref.WeakValueDictionary[int, Any]
+
+    def __array_finalize__(self, source: Any) -> None:
+        if (alive := getattr(source, "alive", None)) is not None:
+            self.alive = alive
+            alive[id(self)] = self
+
+
+def _keeps_arrays(fun: Callable[[np.ndarray], Any], x: np.ndarray) -> bool:
+    """Whether a call leaves behind its argument, or an array that was made from it."""
+    watched = x.view(_Watched)
+    watched.alive = weakref.WeakValueDictionary()
+    before = jax.live_arrays()
+    fun(watched)
+    known = set(map(id, before))
+    return bool(watched.alive) or any(id(array) not in known for array in jax.live_arrays())
 
 
 class HostObjective:
@@ -61,7 +76,7 @@ class HostObjective:
     def _call(self, x: np.ndarray) -> Any:
         self.calls += 1
         with self._settings():
-            return self._fun(np.array(x), *self._args)
+            return self._fun(np.array(x, subok=True), *self._args)
 
     def _raises_at(self, x: np.ndarray) -> bool:
         try:
@@ -117,14 +132,13 @@ class HostObjective:
 
     def start(self, x: np.ndarray) -> None:
         """Find out what kind of function this is. The first value is kept for `with_grad`."""
-        before = _state_of((self._fun, self._args)) if self._jac is None else None
         value = self._value_at(x)
         self._first.append(value)
         if self._jac is not None or not np.isfinite(value):
             return
         self.differences.eps = self.eps
         # Tracing a function that records things would leave tracers among its records.
-        if self._returns_jax and before == _state_of((self._fun, self._args)):
+        if self._returns_jax and not _keeps_arrays(self._call, x):
             self._trace(x, value)
         if self._traced is not None:
             self._first.clear()

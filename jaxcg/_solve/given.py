@@ -1,0 +1,63 @@
+"""What the user gave, as functions of arrays. Their other objects never enter a program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg._base import variables
+from jaxcg._base.tree import Tree
+from jaxcg._compile.arguments import is_opaque, is_traced
+from jaxcg._compile.objective import checked_output
+from jaxcg._compile.user_code import UserFunction
+from jaxcg._core.state import State
+
+
+class Given(NamedTuple):
+    """`data` has the arrays and floats among `args` and the leaves that are carried along."""
+
+    objective: UserFunction  # (variables, data) -> (value, aux)
+    callback: UserFunction | None  # (state, data) -> whether to stop
+    data: list[Any]
+
+
+def given(
+    fun: Callable[..., Any],
+    carried: Tree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    callback: Callable[[State], Any] | None = None,
+    owner: Any = None,
+) -> Given:
+    """`owner` is the user's function, if `fun` only wraps it."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the state, not {callback!r}.")
+    leaves, structure = jax.tree.flatten((carried, args), is_leaf=is_opaque)
+
+    def rebuild(data: list[Any]) -> tuple[Tree, tuple[Any, ...]]:
+        """A copy that belongs to the current trace, as an NNX model must if `fun` updates it."""
+        traced = iter(data)
+        mixed = [next(traced) if is_traced(leaf) else leaf for leaf in leaves]
+        return jax.tree.unflatten(structure, mixed)
+
+    def objective(x: Tree, data: list[Any]) -> Any:
+        carried, args = rebuild(data)
+        return checked_output(fun, variables.merge(x, carried), args, has_aux)
+
+    def with_carried(state: State, data: list[Any]) -> Any:
+        assert callback is not None
+        return callback(state._replace(x=variables.merge(state.x, rebuild(data)[0])))
+
+    return Given(
+        objective=UserFunction(objective, fun if owner is None else owner, is_objective=True),
+        callback=None if callback is None else UserFunction(with_carried, callback),
+        data=list(filter(is_traced, leaves)),
+    )
+
+
+def copied(carried: Tree) -> Tree:
+    """The leaves that are carried along, safe from what the caller later does to a NumPy array."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, carried)
