@@ -1,7 +1,8 @@
 """Rules for when to forget the last direction and take `d = -g`.
 
 A rule is any function of `jaxcg.beta.Products` that returns a truth value. If it has a true
-attribute `rescales`, `minimize` may also restart a stalled run, in scales that it has measured.
+attribute `rescales`, the default stopping test may also restart the run: in scales that it has
+measured, or from a lower point beside a saddle.
 The papers' rules have none, since their restarts are their own.
 """
 

@@ -83,3 +83,11 @@ class Metric(Part):
     def is_trusted(self, memory: Any) -> Array:
         """Whether a step of α = 1 is likely to be accepted."""
         return jnp.array(False)
+
+    def rescaled(self, memory: Any, x: Tree, scales: Tree, value: Array) -> Any:
+        """An empty memory for a run that begins again, in these `scales` if it has room."""
+        return self.init(x)
+
+    def gain_since_rescaling(self, memory: Any, value: Array) -> Array:
+        """What the last change of scales has gained, or zero if another can do no good."""
+        return jnp.zeros_like(value)

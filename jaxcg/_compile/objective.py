@@ -141,8 +141,10 @@ def with_gradient(
     if both is not None:
         return _with_own_gradient(traced, both, packing)
 
+    run_unpacked = traced.run  # the program keeps these functions, so they must hold no constant
+
     def on_packed(constants: list[Any], x: Tree) -> Any:
-        return traced.run(constants, packing.unpack(x))
+        return run_unpacked(constants, packing.unpack(x))
 
     run = jax.jit(on_packed)
     reverse = jax.jit(jax.value_and_grad(on_packed, argnums=1, has_aux=True))

@@ -61,6 +61,22 @@ class Box(Space):
         """A tie goes to the bound, so that a derivative follows it."""
         return self.map(lambda lo, up, x: jnp.where(x <= lo, lo, jnp.where(x >= up, up, x)), x)
 
+    def finite(self, grad: Tree, x: Tree) -> Tree:
+        """Of the slope that presses a variable to its bound, only the sign matters."""
+
+        def of_leaf(lo: Array, up: Array, g: Array, x: Array) -> Array:
+            pressed = _leaves_box(lo, up, -g, x) & (abs(g) == jnp.inf)
+            return jnp.where(pressed, jnp.sign(g) * jnp.finfo(g.dtype).tiny, g)
+
+        return self.map(of_leaf, grad, x)
+
+    def true_gradient(self, grad: Tree, x: Tree) -> Tree:
+        def of_leaf(lo: Array, up: Array, g: Array, x: Array) -> Array:
+            pressed = _leaves_box(lo, up, -g, x) & (abs(g) == jnp.finfo(g.dtype).tiny)
+            return jnp.where(pressed, jnp.sign(g) * jnp.inf, g)
+
+        return self.map(of_leaf, grad, x)
+
     def project(self, v: Tree, x: Tree, grad: Tree) -> Tree:
         is_active = lambda lo, up, x, g: ((x <= lo) & (g >= 0)) | ((x >= up) & (g <= 0))
         return self._without(is_active, v, x, grad)

@@ -16,7 +16,7 @@ from jaxcg._core.convergence.examination import Report, examine
 from jaxcg._core.convergence.tolerances import VANISHED, tolerances_at
 from jaxcg._core.direction import expected_gain
 from jaxcg._core.state import State, evaluations
-from jaxcg._core.status import Finding, Status, is_cut_off, is_running
+from jaxcg._core.status import Finding, Status, found_lower, is_cut_off, is_running
 from jaxcg._core.stopping import Stopping, apply_limits, meets_tolerance
 
 DUE = 1e-5  # roundings of the value and of its decrease. Sooner, most first checks would fail
@@ -30,9 +30,9 @@ class Check(NamedTuple):
     finding: Array  # of the last one
 
 
-def first_check(state: State) -> Check:
-    unlimited = jnp.full_like(state.record.first_value, jnp.inf)
-    return Check(due=jnp.array(False), threshold=unlimited, finding=jnp.int32(Finding.NONE))
+def is_stationary(state: State) -> Array:
+    """Whether the run has ended on a gradient of exactly zero, as it also does on a saddle."""
+    return (state.status == Status.CONVERGED.value) & (state.course.grad_norm == 0)
 
 
 class GradientTest(Part):
@@ -43,6 +43,10 @@ class GradientTest(Part):
     def limit(self, state: State, stopped: Array | bool = False) -> State:
         """End the run if it meets a tolerance, has reached a limit, or was `stopped`."""
         return apply_limits(state, self.stopping, meets_tolerance(state, self.stopping), stopped)
+
+    def first_check(self, state: State) -> Check:
+        unlimited = jnp.full_like(state.record.first_value, jnp.inf)
+        return Check(due=jnp.array(False), threshold=unlimited, finding=jnp.int32(Finding.NONE))
 
     def is_due(self, algorithm: Algorithm, state: State, check: Check) -> Array:
         """Whether the point that an iteration has just reached is to be examined."""
@@ -66,6 +70,13 @@ class NewtonTest(GradientTest):
 
     start: Tree
 
+    def limit(self, state: State, stopped: Array | bool = False) -> State:
+        met = meets_tolerance(state, self.stopping) & (state.course.grad_norm > 0)
+        return apply_limits(state, self.stopping, met, stopped)
+
+    def first_check(self, state: State) -> Check:
+        return super().first_check(state)._replace(due=is_stationary(state))
+
     def is_due(self, algorithm: Algorithm, state: State, check: Check) -> Array:
         """When the run has stalled, or expects next to nothing of its next step."""
         running = is_running(state.status)
@@ -84,7 +95,8 @@ class NewtonTest(GradientTest):
         expects_little = (expected < threshold) & (running | is_cut_off(state.status))
         # Two failed searches in a row are as good as a stall, and cheaper than waiting for one.
         fails_again = running & (state.record.failures == 2)
-        return (state.status == Status.NO_PROGRESS.value) | fails_again | expects_little
+        stalled = state.status == Status.NO_PROGRESS.value
+        return stalled | is_stationary(state) | fails_again | expects_little
 
     def examine(
         self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
@@ -98,11 +110,19 @@ class NewtonTest(GradientTest):
     def conclude(
         self, algorithm: Algorithm, state: State, check: Check, report: Report
     ) -> tuple[State, Check]:
-        converged = report.finding == Finding.MINIMUM.value
-        state = state._replace(
-            status=first_of((converged, Status.CONVERGED), otherwise=state.status),
-            gradient_evaluations=state.gradient_evaluations + report.evaluations,
+        finding = report.finding
+        stationary = check.due & is_stationary(state)
+        status = first_of(
+            (finding == Finding.MINIMUM.value, Status.CONVERGED),
+            (finding == Finding.ENDLESS.value, Status.UNBOUNDED),
+            (is_cut_off(state.status), state.status),
+            (stationary & (finding == Finding.NONE.value), Status.MAX_EVALUATIONS),
+            (stationary & found_lower(finding), Status.NO_PROGRESS),
+            (finding == Finding.SADDLE.value, Status.NO_PROGRESS),
+            otherwise=state.status,
         )
+        spent = state.gradient_evaluations + report.evaluations
+        state = state._replace(status=status, gradient_evaluations=spent)
         # The further the point was from passing, the longer the run goes on before the next check.
         factor = jnp.fmin(
             jnp.fmax(10 * report.excess, 100), 1 / tree.epsilon((state.x, state.value))

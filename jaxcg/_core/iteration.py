@@ -58,6 +58,7 @@ def iterate(
 
 def _first_state(algorithm: Algorithm, x: Tree, here: Evaluation, flow: Flow) -> State:
     value, grad, aux = here
+    grad = algorithm.space.finite(grad, x)
     metric = algorithm.metric
     memory = metric.start(metric.init(x), x, algorithm.space.project(grad, x, grad))
     level = value.astype(tree.scalar_dtype(x))

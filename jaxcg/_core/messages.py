@@ -24,7 +24,12 @@ FAILED_TESTS = {
     ),
     Finding.LOWER: (
         "The plateau test failed: some variable has no effect here, but the value is lower with it "
-        "nearer zero. Start it from a smaller value, or use the default method."
+        "much smaller or larger. Start it elsewhere, or use the default method."
+    ),
+    Finding.SADDLE: (
+        "The curvature test failed: this is a saddle or a maximum, and the value is lower along a "
+        "direction of negative curvature. A start on a plane of symmetry, such as all zeros, leads "
+        "here. Start elsewhere, or use the default method or Method(), which step that way."
     ),
     Finding.ROUGH: (
         "The curvature could not be measured: it changes wildly with the length of a step, as at "
@@ -53,11 +58,11 @@ MESSAGES = {
         "preconditioner."
     ),
     Status.NO_PROGRESS: (
-        "No step improves on this point, yet its gradient does not meet the stopping test. The "
-        "tolerance may be finer than the precision allows (loosen it, rescale the variables, or "
-        "use float64); the objective may have a kink, noise or the edge of its domain here, or "
-        "fall without bound along a valley; or the gradient may be wrong (check a hand-written "
-        "one with jax.test_util.check_grads)."
+        "No step improves on this point, yet it does not meet the stopping test. The tolerance may "
+        "be finer than the precision allows (loosen it, rescale the variables, or use float64); "
+        "the objective may have a kink, noise, a saddle or the edge of its domain here, or fall "
+        "without bound along a valley; or the gradient may be wrong (check a hand-written one "
+        "with jax.test_util.check_grads)."
     ),
     Status.NON_FINITE: (
         "The value or the gradient is NaN or infinite at the starting point. Check the data, and "

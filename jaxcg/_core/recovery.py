@@ -8,13 +8,12 @@ from jax import lax
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
-from jaxcg._core import stopping
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.checks import Check
 from jaxcg._core.convergence.examination import Report
 from jaxcg._core.direction import expected_gain, steepest_descent
 from jaxcg._core.state import State
-from jaxcg._core.status import Finding, Status, is_failure, is_running
+from jaxcg._core.status import Status, found_lower, is_failure, is_running
 
 MISSED = 1e4  # a run that expects this many times too little has missed a variable
 
@@ -26,23 +25,25 @@ def unchanged(algorithm: Algorithm, state: State, check: Check, _: Any) -> tuple
     return state, check
 
 
-def rescale(
+def restart(
     algorithm: Algorithm, state: State, check: Check, report: Report
 ) -> tuple[State, Check]:
-    """The run begins again in the measured scales, if it has stalled or has missed a variable.
+    """The run begins again from a lower point that was come upon, in the measured scales.
 
-    That takes a metric with room for scales, and the last change of scales must have gained
-    something. The direction restarts in any case, so the examination can use its memory.
+    It also does so in place, if it has stalled or has missed a variable, and the last change of
+    scales has gained something. The direction restarts in any case, so the examination can use its
+    memory.
     """
-    metric: Any = algorithm.metric
+    metric = algorithm.metric
     x = report.x
     value, grad, aux = report.evaluation
     level = value.astype(report.allowed_gain.dtype)
     missed = report.diagonal_gain > MISSED * expected_gain(algorithm, state)
-    missed |= report.finding == Finding.LOWER.value
-    stuck = (is_running(state.status) & missed) | (state.status == Status.NO_PROGRESS.value)
+    running = is_running(state.status)
+    stalled = state.status == Status.NO_PROGRESS.value
     gains = metric.gain_since_rescaling(state.pairs, level) > report.allowed_gain
-    restarts = tree.once(is_failure(report.finding) & stuck & gains)
+    in_place = is_failure(report.finding) & ((running & missed) | stalled) & gains
+    restarts = tree.once(in_place | (found_lower(report.finding) & (running | stalled)))
 
     measured = tree.after(restarts, report.scales)
     scales = tree.scale(lax.rsqrt(measured.curvature), measured.steps)
@@ -53,9 +54,6 @@ def rescale(
     kept = direction.scalars._replace(
         guess=old.guess, last_change=old.last_change, reason=old.reason
     )
-    fresh = stopping.initial_status(
-        algorithm.valid, jnp.array(True), direction.scalars.grad_norm == 0
-    )
     zero = jnp.zeros_like(state.iterations)
     state = state._replace(
         x=x,
@@ -63,7 +61,7 @@ def rescale(
         grad=grad,
         aux=aux,
         direction=direction.vector,
-        status=first_of((restarts, fresh), otherwise=state.status),
+        status=first_of((restarts, Status.RUNNING), otherwise=state.status),
         course=tree.where(restarts, direction.scalars, kept),
         record=tree.where(restarts, state.record._replace(idle=zero, failures=zero), state.record),
         pairs=memory,

@@ -8,7 +8,7 @@ from jaxcg._base.flow import Flow, in_any_problem, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.checks import Check, GradientTest, NewtonTest, first_check
+from jaxcg._core.checks import Check, GradientTest, NewtonTest, is_stationary
 from jaxcg._core.iteration import Iteration, initial_state, iterate
 from jaxcg._core.recovery import Recovery
 from jaxcg._core.state import State
@@ -59,6 +59,7 @@ def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: F
         log = monitor.after_step(now.log, now.state, state, done)
         state = test.limit(state, monitor.stops(state))
         due = is_running(now.state.status) & test.is_due(algorithm, state, now.check)
+        due |= now.check.due  # `Unrolled` takes a step, of no length, before every check
         return Run(state, now.check._replace(due=due), log)
 
     def cycle(now: Run) -> Run:
@@ -67,8 +68,9 @@ def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: F
         return Run(state, check, monitor.after_check(now.log, state))
 
     state = test.limit(initial_state(algorithm, objective, x, flow))
-    first = Run(state, first_check(state), monitor.start(state))
-    last = flow.cycles(lambda now: in_any_problem(is_running(now.state.status)), cycle, first)
+    first = Run(state, test.first_check(state), monitor.start(state))
+    unfinished = lambda now: in_any_problem(is_running(now.state.status) | now.check.due)
+    last = flow.cycles(unfinished, cycle, first)
     monitor.end(last.state)
     return last
 
@@ -77,10 +79,11 @@ def check_if_stalled(
     algorithm: Algorithm, recover: Recovery, objective: Objective, state: State, live: Array
 ) -> State:
     """The end of a cycle, for a run that the user steps. It goes on until it stalls."""
-    due = live & (state.status == Status.NO_PROGRESS.value)
+    due = live & ((state.status == Status.NO_PROGRESS.value) | is_stationary(state))
 
     def checked(state: State) -> State:
-        solver = Solver(algorithm, NewtonTest(NO_LIMITS, start=state.x), recover)
-        return _checked(solver, objective, state, first_check(state)._replace(due=due), Flow())[0]
+        test = NewtonTest(NO_LIMITS, start=state.x)
+        check = test.first_check(state)._replace(due=due)
+        return _checked(Solver(algorithm, test, recover), objective, state, check, Flow())[0]
 
     return only_if(due, checked, state)

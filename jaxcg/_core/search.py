@@ -95,10 +95,10 @@ def _trial(
     x: Tree,
     there: Evaluation,
     flow: Flow,
-) -> Tried:
+) -> tuple[Tried, Evaluation]:
     """What the search is told of the point `x`, which lies `step` along the line."""
     space = algorithm.space
-    # An infinite slope on a bound meets a zero here, and the NaN sends the search back.
+    there = there._replace(grad=space.finite(there.grad, x))
     slope = tree.slope(there.grad, space.velocity(state.direction, x), line.unit)
     if _may_overflow(algorithm, x):
         slope = jnp.where(tree.all_finite(x), slope, jnp.inf)
@@ -107,7 +107,7 @@ def _trial(
         if_taken = _step_to(line, trial, moved=jnp.array(True), failed=jnp.array(False))
         here = Point(x=x, grad=there.grad, iterations=state.iterations + 1)
         trial = trial._replace(descent=descent_after(algorithm, state, if_taken, here, flow))
-    return Tried(trial, space.accepts(state, line, x, trial))
+    return Tried(trial, space.accepts(state, line, x, trial)), there
 
 
 def search(
@@ -127,7 +127,7 @@ def search(
     def evaluate(step: Array) -> tuple[Tried, Evaluation]:
         x = flow.call(_point, algorithm, state, line, step)
         there = evaluation_at(objective, x)
-        return flow.call(_trial, algorithm, state, line, step, x, there, flow), there
+        return flow.call(_trial, algorithm, state, line, step, x, there, flow)
 
     here = Evaluation(value=state.value, grad=state.grad, aux=state.aux)
     outcome, there = run_search(algorithm.searcher, line, value_at, evaluate, here, budget, flow)

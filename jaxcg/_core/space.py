@@ -23,6 +23,14 @@ class Space(Part):
         """The allowed point that stands for `x`. A search follows `retract(x + α d)`."""
         return x
 
+    def finite(self, grad: Tree, x: Tree) -> Tree:
+        """`grad`, with a harmless number for an infinite entry that the space holds back."""
+        return grad
+
+    def true_gradient(self, grad: Tree, x: Tree) -> Tree:
+        """The gradient that `finite` was given."""
+        return grad
+
     def project(self, v: Tree, x: Tree, grad: Tree) -> Tree:
         """The part of `v` along which a run at `x` may move."""
         return v

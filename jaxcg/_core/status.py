@@ -29,12 +29,18 @@ class Finding(Code):
     GAIN = 4
     STEP = 5
     EDGE = 6
-    LOWER = 7
-    ROUGH = 8
+    ROUGH = 7
+    ENDLESS = 8
+    LOWER = 9  # from here on, it has come upon a lower point
+    SADDLE = 10
 
 
 def is_failure(finding: Array) -> Array:
     return finding >= Finding.SLOPE.value
+
+
+def found_lower(finding: Array) -> Array:
+    return finding >= Finding.LOWER.value
 
 
 def is_cut_off(status: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.run import check_if_stalled
 from jaxcg._core.state import State
-from jaxcg._core.status import is_running
+from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
@@ -80,7 +80,11 @@ class Method(Part):
         args = variables.as_arguments(args)
         check_narrowing("args", args)
         bounds = read_bounds(lower, upper, x, carried)
-        state = call_compiled(_init, self, given(fun, carried, args, has_aux), x, bounds)
+        user = given(fun, carried, args, has_aux)
+        state = call_compiled(_init, self, user, x, bounds)
+        # A start seldom has no slope at all, so the test of such a point is compiled apart.
+        if isinstance(state.status, jax.core.Tracer) or int(state.status) == Status.CONVERGED:
+            state = call_compiled(_checked, self, user, state, bounds)
         return state._replace(x=variables.merge(state.x, copied(carried)))
 
     def step(
@@ -130,6 +134,14 @@ def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> State:
     return map_vectors(packing.unpack, initial_state(algorithm, objective, x, Flow()))
 
 
+def _checked(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
+    algorithm, objective, _, packing, _ = prepare(method, user, state.x, bounds, state.pairs)
+    recover = recovery_for(method, algorithm)
+    state = map_vectors(packing.pack, state)
+    state = check_if_stalled(algorithm, recover, objective, state, live=jnp.array(True))
+    return map_vectors(packing.unpack, state)
+
+
 def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
     algorithm, objective, _, packing, box = prepare(method, user, state.x, bounds, state.pairs)
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
@@ -146,5 +158,5 @@ def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> S
         old = only_if(box.is_outside(old.x) | ~algorithm.valid, start_again, old)
     running = is_running(old.status)
     new, _ = iterate(algorithm, objective, old, UNLIMITED, Flow())
-    new = check_if_stalled(algorithm, recovery_for(algorithm), objective, new, live=running)
+    new = check_if_stalled(algorithm, recovery_for(method, algorithm), objective, new, live=running)
     return map_vectors(packing.unpack, tree.where(running, new, old))

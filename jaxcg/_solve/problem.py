@@ -124,9 +124,14 @@ def algorithm_for(
     return algorithm, packing, box
 
 
-def recovery_for(algorithm: Algorithm) -> Recovery:
-    """A run can go on in new scales if its metric has room for them."""
-    return recovery.rescale if isinstance(algorithm.metric, Rescalable) else recovery.unchanged
+def may_restart(method: Parts) -> bool:
+    """Whether a check may start the run again. In a paper's method it may not."""
+    return bool(getattr(method.restart, "rescales", False))
+
+
+def recovery_for(method: Parts, algorithm: Algorithm) -> Recovery:
+    restarts = may_restart(method) or isinstance(algorithm.metric, Rescalable)
+    return recovery.restart if restarts else recovery.unchanged
 
 
 def without_weak_types(x: Tree) -> Tree:

@@ -25,7 +25,7 @@ from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.monitor import UserMonitor
 from jaxcg._solve.options import Options
-from jaxcg._solve.problem import Problem, map_vectors, prepare, recovery_for
+from jaxcg._solve.problem import Problem, map_vectors, may_restart, prepare, recovery_for
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Label, Result
 from jaxcg.precondition import Automatic
@@ -44,10 +44,9 @@ def _solver(problem: Problem, options: Options) -> Solver:
     if isinstance(options.derivative, Unrolled):  # the iterates are the result
         return Solver(algorithm, test, recovery.unchanged)
     # No state is stored here, so there is room for scales in any metric but the user's own.
-    rescales = getattr(options.method.restart, "rescales", False)
-    if rescales and not isinstance(algorithm.metric, Rescalable | Operator):
+    if may_restart(options.method) and not isinstance(algorithm.metric, Rescalable | Operator):
         algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
-    return Solver(algorithm, test, recovery_for(algorithm))
+    return Solver(algorithm, test, recovery_for(options.method, algorithm))
 
 
 def _monitor(problem: Problem, solver: Solver, user: Given, options: Options) -> UserMonitor:
@@ -122,7 +121,7 @@ def solve(
     result = Result(
         x=problem.packing.unpack(state.x),
         value=state.value,
-        grad=problem.packing.unpack(state.grad),
+        grad=problem.packing.unpack(solver.algorithm.space.true_gradient(state.grad, state.x)),
         aux=state.aux,
         status=state.status,
         iterations=state.iterations,

@@ -77,11 +77,9 @@ class Rescalable(Metric):
         return self.inner.is_trusted(memory.inner)
 
     def rescaled(self, memory: Scaled, x: Tree, scales: Tree, value: Array) -> Scaled:
-        """An empty memory in new `scales`, for a run that begins again at this `value`."""
         return Scaled(self.inner.init(x), self._stored(scales), value, memory.restarts + 1)
 
     def gain_since_rescaling(self, memory: Scaled, value: Array) -> Array:
-        """What the last change of scales has gained, or zero when there have been too many."""
         return jnp.where(memory.restarts < MOST_RESTARTS, memory.last_value - value, 0)
 
 

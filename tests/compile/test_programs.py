@@ -202,8 +202,8 @@ def test_a_rule_over_new_data_and_a_repeated_callback_compile_nothing():
     first = run(np.array([1.0]).reshape(()))
     Method().init(first, 1.0), Method().init(same, 1.0)
     with Compilations() as compilations:
-        assert Method().init(run(np.array(5.0)), 1.0).grad == 10
-        assert Method().init(same, 1.0).grad == 2
+        states = Method().init(run(np.array(5.0)), 1.0), Method().init(same, 1.0)
+    assert [state.grad for state in states] == [10, 2]
     jax.effects_barrier()
     assert (compilations.count, len(log)) == (0, 2)
 

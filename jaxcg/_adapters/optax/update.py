@@ -77,6 +77,7 @@ def _resume(problem: Problem, told: Told, old: ConjugateGradientState) -> tuple[
     last = packed(old.bearing, packing)
     x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
     told, gradients, values = _completed(problem, x, told)
+    told = told._replace(grad=box.finite(told.grad, x), updates=box.finite(told.updates, x))
     level = told.value.astype(tree.scalar_dtype(x))
     norm = tree.max_abs(box.projected_gradient(told.grad, x))
 
@@ -138,9 +139,9 @@ def one_update(
     state, step, taken = take_step(algorithm, state, found, Flow())
     state = stopping.after_search(algorithm, state, found.outcome)
     searched = state._replace(status=_stalled_if(~moved, state.status))
-    state = check_if_stalled(
-        algorithm, recovery_for(algorithm), objective, searched, jnp.array(True)
-    )
+    known = (old.status == Status.CONVERGED.value) & (searched.status == old.status) & ~moved
+    recover = recovery_for(method, algorithm)
+    state = check_if_stalled(algorithm, recover, objective, searched, live=~known)
 
     updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
     updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a check may leave a plateau

@@ -1,6 +1,6 @@
 """Examines one point, and reports what it found. It changes nothing in the run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,15 +10,15 @@ from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
-from jaxcg._core.convergence import flat, newton, slope
-from jaxcg._core.convergence.stage import in_turn, run_stage
-from jaxcg._core.convergence.tolerances import Tolerances
+from jaxcg._core.convergence import flat, newton, saddle, slope
+from jaxcg._core.convergence.stage import Stage, in_turn, run_stage
+from jaxcg._core.convergence.tolerances import Tolerances, tolerances_at
 from jaxcg._core.differences import Centre
 from jaxcg._core.scales import Scales
 from jaxcg._core.search import Evaluation
 from jaxcg._core.space import Space
-from jaxcg._core.state import State
-from jaxcg._core.status import Finding
+from jaxcg._core.state import State, evaluations
+from jaxcg._core.status import Finding, found_lower, is_failure, is_running
 
 
 class Report(NamedTuple):
@@ -43,37 +43,33 @@ def _has_run_away(state: State, centre: Centre, tolerances: Tolerances) -> Array
     return negative & (tree.leverage(centre.uphill, centre.x) > tolerances.value / 10)
 
 
-def _report(
-    centre: Centre,
-    state: State,
-    slopes: slope.Slopes,
-    limits: newton.Limits,
-    solved: newton.Newton,
-    moves: flat.Moves,
-    moved: flat.Flat,
-) -> Report:
-    tolerances = limits.tolerances
+def _excess(slopes: slope.Slopes, limits: newton.Limits, solved: newton.Newton) -> Array:
+    of_slope = (slopes.steepest / limits.tolerances.slope) ** 2
+    return jnp.fmax(of_slope, solved.solve.gain / limits.gain)
+
+
+def _lowest(centre: Centre, stage: Stage, known: Any, last: Any, aux: Any) -> tuple[Centre, Any]:
+    """The centre and its `aux`, or the last point of a stage that has found a lower one."""
+    here = centre.x, Evaluation(value=centre.value, grad=centre.grad, aux=aux)
+    there = stage.point(centre, known, last), last.there
+    x, (value, grad, aux) = tree.where(found_lower(last.finding), there, here)
+    return Centre(centre.space, x, value, centre.space.finite(grad, x)), aux
+
+
+def _without_saddles(
+    centre: Centre, state: State, slopes: slope.Slopes, limits: newton.Limits, *findings: Array
+) -> tuple[Array, Array]:
+    """The finding of the first three stages, and whether a saddle would change what follows."""
+    of_newton, of_flat = findings
     finding = first_of(
-        (moved.finding != Finding.PASSED.value, moved.finding),
-        (solved.finding != Finding.PASSED.value, solved.finding),
-        (_has_run_away(state, centre, tolerances), Finding.GAIN),
+        (of_flat != Finding.PASSED.value, of_flat),
+        (of_newton != Finding.PASSED.value, of_newton),
+        (_has_run_away(state, centre, limits.tolerances), Finding.GAIN),
         otherwise=Finding.MINIMUM,
     )
-    here = Evaluation(value=state.value, grad=state.grad, aux=state.aux)
-    lower = finding == Finding.LOWER.value
-    x, evaluation = tree.where(
-        lower, (flat.last_point(centre, moves, moved), moved.there), (state.x, here)
-    )
-    return Report(
-        finding=finding,
-        evaluations=slopes.evaluations + solved.evaluations + moved.evaluations,
-        scales=slopes.scales,
-        x=x,
-        evaluation=evaluation,
-        diagonal_gain=slopes.diagonal_gain,
-        allowed_gain=tolerances.allowed_gain(slopes.norm2, slopes.noise),
-        excess=jnp.fmax((slopes.steepest / tolerances.slope) ** 2, solved.solve.gain / limits.gain),
-    )
+    level = (slopes.steepest <= limits.tolerances.slope) & (of_flat == Finding.PASSED.value)
+    stuck = level & is_failure(finding) & ~is_running(state.status)
+    return finding, (finding == Finding.MINIMUM.value) | stuck
 
 
 def examine(
@@ -81,11 +77,34 @@ def examine(
 ) -> Report:
     """Examine the point of a run that began at `start`, with at most `budget` evaluations."""
     centre = Centre(space, state.x, state.value, state.grad)
-    tolerances, slopes = run_stage(slope.STAGE, objective, centre, budget, flow, state)
-    budget = budget - slopes.evaluations
+    tolerances = flow.call(tolerances_at, state)
+    _, slopes = run_stage(slope.STAGE, objective, centre, budget, flow, tolerances)
     known = tolerances, slopes
-    limits, solved = run_stage(newton.STAGE, objective, centre, budget, flow, *known, state, start)
-    budget = budget - solved.evaluations
-    moves, moved = run_stage(flat.STAGE, objective, centre, budget, flow, *known, state.aux)
-    found = slopes, limits, solved, moves, moved
-    return flow.call(in_turn, _report, moved.evaluations, centre, state, *found)
+    left = budget - slopes.evaluations
+
+    limits, solved = run_stage(newton.STAGE, objective, centre, left, flow, *known, state, start)
+    left = left - solved.evaluations
+
+    moves, moved = run_stage(flat.STAGE, objective, centre, left, flow, *known, state.aux)
+    left = left - moved.evaluations
+    found = state, slopes, limits, solved.finding, moved.finding
+    finding, wanted = flow.call(in_turn, _without_saddles, left, centre, *found)
+    centre, aux = flow.call(_lowest, centre, flat.STAGE, moves, moved, state.aux)
+
+    given = aux, wanted, evaluations(state)
+    plan, searched = run_stage(saddle.STAGE, objective, centre, left, flow, *known, *given)
+    left = left - searched.evaluations
+    centre, aux = flow.call(_lowest, centre, saddle.STAGE, plan, searched, aux)
+
+    return Report(
+        finding=first_of(
+            (searched.finding == Finding.PASSED.value, finding), otherwise=searched.finding
+        ),
+        evaluations=budget - left,
+        scales=slopes.scales,
+        x=centre.x,
+        evaluation=Evaluation(value=centre.value, grad=centre.grad, aux=aux),
+        diagonal_gain=slopes.diagonal_gain,
+        allowed_gain=moves.allowed,
+        excess=flow.call(_excess, slopes, limits, solved),
+    )

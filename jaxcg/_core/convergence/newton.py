@@ -129,12 +129,10 @@ def _limits(
     unfinished = jnp.where(tolerances.value > allowed, near_limit, allowed)
     doubtful = _is_thorough(centre.x) | slopes.rough | is_cut_off(state.status)
     affordable = jnp.clip(evaluations(state), sizes.FEWEST_PRODUCTS, sizes.MOST_PRODUCTS)
-    # A low curvature shows best over the cube root of the rounding unit.
-    difference = tolerances.difference(tolerances.eps ** (1 / 3), slopes.norm2)
     return Limits(
         scales=scales,
         tolerances=tolerances,
-        difference=jnp.maximum(difference / scales.curvature, float(n)),
+        difference=tolerances.product_difference(slopes.norm2, scales.curvature, n),
         gain=allowed / scales.curvature,
         uu=tolerances.allowed_step(norm2, slopes.noise) / scales.curvature,
         rr=jnp.where(

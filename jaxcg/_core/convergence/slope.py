@@ -14,11 +14,10 @@ from jaxcg._base.code import first_of
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core import scales
 from jaxcg._core.convergence.stage import Stage
-from jaxcg._core.convergence.tolerances import Tolerances, tolerances_at
+from jaxcg._core.convergence.tolerances import Tolerances
 from jaxcg._core.differences import Centre, Difference
 from jaxcg._core.scales import Round, Scales
 from jaxcg._core.search import Evaluation
-from jaxcg._core.state import State
 from jaxcg._core.status import Finding
 
 MOST_ROUNDS = 20  # enough for a step to cross the whole range of float64
@@ -45,8 +44,7 @@ class Slopes(NamedTuple):
         return self.scales.curvature * self.steepest**2 / 2
 
 
-def _begin(centre: Centre, state: State) -> tuple[Tolerances, Slopes]:
-    tolerances = tolerances_at(state)
+def _begin(centre: Centre, tolerances: Tolerances) -> tuple[Tolerances, Slopes]:
     zero = jnp.zeros_like(tolerances.value)
     first = scales.first_round(centre, tolerances.eps)
     return tolerances, Slopes(

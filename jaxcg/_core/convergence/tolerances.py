@@ -65,9 +65,16 @@ class Tolerances(Part):
         return jnp.where(self.stalling, jnp.minimum(NOISE_MARGIN * noise, most), 0)
 
     def allowed_gain(self, norm2: Array, noise: Array) -> Array:
+        return self.gain * self.value + self._lost_gain(norm2, noise)
+
+    def visible_gain(self, norm2: Array, noise: Array) -> Array:
+        """The least fall that is surely no rounding or noise, whether or not it matters."""
+        return max(STALLED_ROUNDINGS) * self.eps * self.value + self._lost_gain(norm2, noise)
+
+    def _lost_gain(self, norm2: Array, noise: Array) -> Array:
         fewest, most = (min((n * self.eps) ** 2, self.eps) * norm2 for n in STALLED_ROUNDINGS)
         rounding = jnp.where(self.stalling, jnp.where(self.value <= most, most, fewest), 0)
-        return self.gain * self.value + self.floor(norm2) + rounding + self.hidden(norm2, noise)
+        return self.floor(norm2) + rounding + self.hidden(norm2, noise)
 
     def allowed_step(self, norm2: Array, noise: Array) -> Array:
         """As a squared norm. Noise moves a minimum further along a direction of low curvature."""
@@ -82,6 +89,15 @@ class Tolerances(Part):
         """
         quadratic = QUADRATIC_RANGE * (self.value + self.decrease)
         return jnp.minimum(share**2 * norm2, jnp.maximum(quadratic, (300 * self.eps) ** 2 * norm2))
+
+    def product_difference(self, norm2: Array, curvature: Array, variables: int) -> Array:
+        """The squared length, in steps, of a difference that gives a product with the Hessian.
+
+        A low curvature shows best over the cube root of the rounding unit.
+        """
+        return jnp.maximum(
+            self.difference(self.eps ** (1 / 3), norm2) / curvature, float(variables)
+        )
 
     def longest_difference(self, norm2: Array, noise: Array) -> Array:
         """As a squared norm. It admits any step whose gain the value could not show."""
