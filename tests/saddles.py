@@ -1,7 +1,9 @@
 """Starts on maxima, saddles and planes of symmetry. For a long run: python -m tests.saddles 1000
 
 Each objective is even in some of its variables, which start at zero and so never get a slope. Each
-variable and the objective have a unit of their own. The reference is NumPy's `eigvalsh`.
+variable and the objective have a unit of their own. With `turned`, the planes of symmetry lie
+across the axes, and the run does not suspect them.
+ The reference is NumPy's `eigvalsh`.
 """
 
 import collections
@@ -20,8 +22,8 @@ def natural(z, matrix, b, constant, quartic):
     return constant + z @ matrix @ z / 2 - b @ z + jnp.sum(quartic * z**4) / 4
 
 
-def objective(x, offset, x_unit, f_unit, *rest):
-    return f_unit * natural((x - offset) * x_unit, *rest)
+def objective(x, offset, x_unit, f_unit, axes, *rest):
+    return f_unit * natural(axes @ ((x - offset) * x_unit), *rest)
 
 
 def symmetric(rng, eigenvalues):
@@ -29,7 +31,7 @@ def symmetric(rng, eigenvalues):
     return q * eigenvalues @ q.T
 
 
-def draw(seed, dtype, sizes=SIZES):
+def draw(seed, dtype, sizes=SIZES, turned=False):
     rng = np.random.default_rng(seed)
     n = sizes[seed % len(sizes)]
     even = rng.choice([n, rng.integers(1, n), 1])
@@ -43,9 +45,19 @@ def draw(seed, dtype, sizes=SIZES):
     reach = rng.choice([0, 6 if dtype == "float64" else 3])
     x_unit = 10 ** rng.uniform(-reach, reach, n)
     offset = rng.choice([0, 1]) * rng.normal(size=n) / x_unit
-    start = offset + is_odd * rng.normal(size=n) / x_unit
+    axes = symmetric(np.random.default_rng(seed), (-1.0) ** np.arange(n)) if turned else np.eye(n)
+    start = offset + axes.T @ (is_odd * rng.normal(size=n)) / x_unit
     constant = rng.choice([0, 1])
-    args = offset, x_unit, 10 ** rng.uniform(-reach, reach), matrix, b, constant, spread(n) / 3
+    args = (
+        offset,
+        x_unit,
+        10 ** rng.uniform(-reach, reach),
+        axes,
+        matrix,
+        b,
+        constant,
+        spread(n) / 3,
+    )
     return np.asarray(start, dtype), tuple(np.asarray(a, dtype) for a in args)
 
 
@@ -54,11 +66,11 @@ def solve(method, x0, args):
     return jaxcg.minimize(objective, x0, args, method=method)
 
 
-def outcome(seed, method, dtype, sizes=SIZES):
-    x0, args = draw(seed, dtype, sizes)
+def outcome(seed, method, dtype, sizes=SIZES, turned=False):
+    x0, args = draw(seed, dtype, sizes, turned)
     result = jax.device_get(solve(method, x0, args))
-    offset, x_unit, _, matrix, _, _, quartic = (np.asarray(a, float) for a in args)
-    z = (result.x - offset) * x_unit
+    offset, x_unit, _, axes, matrix, _, _, quartic = (np.asarray(a, float) for a in args)
+    z = axes @ ((result.x - offset) * x_unit)
     least = np.linalg.eigvalsh(matrix + np.diag(3 * quartic * z**2))[0]
     return "failure" if not result.success else "minimum" if least > -1e-2 else "wrong"
 
@@ -69,6 +81,6 @@ if __name__ == "__main__":
         for dtype in ("float64", "float32"):
             seeds = collections.defaultdict(list)
             for seed in range(int(sys.argv[1])):
-                seeds[outcome(seed, method, dtype)].append(seed)
+                seeds[outcome(seed, method, dtype, turned="turned" in sys.argv)].append(seed)
             counts = {verdict: len(some) for verdict, some in seeds.items()}
             print(name, dtype, counts, seeds["wrong"][:10], seeds["failure"][:10], flush=True)

@@ -22,8 +22,8 @@ MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
 # The convergence test, in products with the Hessian.
 FEWEST_PRODUCTS = 20
 MOST_PRODUCTS = 200
-THOROUGH_SADDLES = 64  # variables, among which the search for a saddle may take 3 n products
-FEWEST_SADDLE_PRODUCTS = 10
+FEW_FOR_SADDLES = 60  # variables, among which a suspected saddle is searched for in full
+SHORT_SEARCH = 5  # the fewest products for a saddle that is not suspected
 
 # Batches, in numbers of variables and data.
 CHUNK_NUMBERS = 2**15  # in a chunk on a CPU, where it should stay in the cache

@@ -49,7 +49,11 @@ class Box(Space):
 
     def _without(self, test: Callable[..., Array], v: Tree, *others: Tree) -> Tree:
         """`v`, with zeros where `test(lower, upper, *others)` holds."""
-        return self.map(lambda lo, up, v, *rest: jnp.where(test(lo, up, *rest), 0, v), v, *others)
+        return self.map(
+            lambda lo, up, v, *rest: jnp.where(test(lo, up, *rest), jnp.zeros_like(v), v),
+            v,
+            *others,
+        )
 
     def is_outside(self, x: Tree) -> Array:
         return self.anywhere(lambda lo, up, x: (x < lo) | (x > up), x)

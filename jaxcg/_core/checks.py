@@ -28,6 +28,7 @@ class Check(NamedTuple):
     due: Array  # whether the point has to be examined now
     threshold: Array  # the next check is due when the run expects to gain less
     finding: Array  # of the last one
+    met_saddle: Array  # in any of them
 
 
 def is_stationary(state: State) -> Array:
@@ -46,7 +47,8 @@ class GradientTest(Part):
 
     def first_check(self, state: State) -> Check:
         unlimited = jnp.full_like(state.record.first_value, jnp.inf)
-        return Check(due=jnp.array(False), threshold=unlimited, finding=jnp.int32(Finding.NONE))
+        no = jnp.array(False)
+        return Check(due=no, threshold=unlimited, finding=jnp.int32(Finding.NONE), met_saddle=no)
 
     def is_due(self, algorithm: Algorithm, state: State, check: Check) -> Array:
         """Whether the point that an iteration has just reached is to be examined."""
@@ -105,7 +107,8 @@ class NewtonTest(GradientTest):
         space, objective, state, start = tree.stop_gradient(
             (algorithm.space, objective, state, self.start)
         )
-        return examine(space, objective, state, start, budget, flow.without_derivatives())
+        flow = flow.without_derivatives()
+        return examine(space, objective, state, start, check.met_saddle, budget, flow)
 
     def conclude(
         self, algorithm: Algorithm, state: State, check: Check, report: Report
@@ -128,5 +131,6 @@ class NewtonTest(GradientTest):
             jnp.fmax(10 * report.excess, 100), 1 / tree.epsilon((state.x, state.value))
         )
         threshold = tree.stop_gradient(expected_gain(algorithm, state)) / factor
-        following = Check(due=jnp.array(False), threshold=threshold, finding=report.finding)
+        met_saddle = check.met_saddle | (finding == Finding.SADDLE.value)
+        following = Check(jnp.array(False), threshold, finding, met_saddle)
         return state, tree.where(check.due, following, check)

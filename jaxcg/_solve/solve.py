@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
@@ -16,10 +17,10 @@ from jaxcg._compile.objective import trace
 from jaxcg._core import recovery
 from jaxcg._core.checks import GradientTest, NewtonTest
 from jaxcg._core.run import Run, Solver, run
-from jaxcg._core.state import State
+from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Status
-from jaxcg._derivatives import active_set
 from jaxcg._derivatives.implicit import Implicit, attach
+from jaxcg._derivatives.minimum import Ending
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
@@ -77,21 +78,21 @@ def _with_derivatives(
     problem: Problem, solver: Solver, state: State, derivative: Implicit
 ) -> State:
     _, objective, _, packing, box = problem
+    stopping = solver.test.stopping
     metric = tree.stop_gradient(solver.algorithm.metric)
-    inverse: Callable[[Tree], Tree] = functools.partial(metric.apply, state.pairs, state.x)
-    active = None
-    if any(box.limits):
-        active = active_set.active_set(box, state.x, state.grad)
-        objective = active_set.on_the_face(objective, active)
-        inverse = active_set.restricted(inverse, active)
-    x, value, aux = attach(
-        _on_packed_vectors(derivative, packing),
-        objective,
-        (state.x, state.value, state.aux),
+    first_value = state.record.first_value
+    ending = Ending(
         converged=state.status == Status.CONVERGED.value,
-        precondition=trace(inverse, state.x),
+        examined=jnp.asarray(stopping.gtol is None) & (stopping.rtol == 0),
+        start=problem.x,
+        decrease=jnp.maximum(first_value - state.value.astype(first_value.dtype), 0),
+        evaluations=evaluations(state),
+        grad=state.grad,
     )
-    x = x if active is None else active_set.following_bounds(x, active)
+    inverse = trace(functools.partial(metric.apply, state.pairs, state.x), state.x)
+    point = state.x, state.value, state.aux
+    options = _on_packed_vectors(derivative, packing)
+    x, value, aux = attach(options, objective, box, point, ending, inverse)
     return state._replace(x=x, value=value, aux=aux)
 
 

@@ -291,9 +291,9 @@ class NumPyObjective:
 def test_the_examination_runs_in_a_loop_on_the_host(off, finding):
     x = np.ones(3) + [off, 0, -off]
     state = jax.device_get(Method().init(lambda x: 1 + rosenbrock(x), x))
-    report = examine(Space(), NumPyObjective(), state, x, np.int32(50), HostFlow())
+    report = examine(Space(), NumPyObjective(), state, x, np.False_, np.int32(50), HostFlow())
     assert report.finding == finding
-    assert 0 < report.evaluations < 10
+    assert 0 < report.evaluations < 15
 
 
 @pytest.mark.parametrize(

@@ -104,11 +104,12 @@ def test_a_run_that_did_not_converge_gives_nan_for_that_problem_alone():
 
 
 def test_the_value_needs_no_linear_solve():
-    solve = lambda c: jaxcg.minimize(ridge, jnp.zeros(5), (c, *DATA))
-    loops = lambda f: jax.jit(f).lower(0.5).as_text().count("stablehlo.while")
-    slope = jax.grad(lambda c: solve(c).value)
-    assert_close(slope(0.5), jnp.sum(ridge_solution(0.5, *DATA) ** 2) / 2)
-    assert loops(solve) == loops(slope) == loops(jax.grad(lambda c: solve(c).x[0])) - 1
+    useless = Implicit(solver=lambda matvec, b: b * np.nan)
+    solve = lambda c: jaxcg.minimize(ridge, jnp.zeros(5), (c, *DATA), derivative=useless)
+    assert_close(
+        jax.grad(lambda c: solve(c).value)(0.5), jnp.sum(ridge_solution(0.5, *DATA) ** 2) / 2
+    )
+    assert np.isnan(jax.grad(lambda c: solve(c).x[0])(0.5))
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

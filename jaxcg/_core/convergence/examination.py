@@ -73,9 +73,18 @@ def _without_saddles(
 
 
 def examine(
-    space: Space, objective: Objective, state: State, start: Tree, budget: Array, flow: Flow
+    space: Space,
+    objective: Objective,
+    state: State,
+    start: Tree,
+    suspected: Array,
+    budget: Array,
+    flow: Flow,
 ) -> Report:
-    """Examine the point of a run that began at `start`, with at most `budget` evaluations."""
+    """Examine the point of a run that began at `start`, with at most `budget` evaluations.
+
+    `suspected` says that the run has met a saddle before, and so may well meet another.
+    """
     centre = Centre(space, state.x, state.value, state.grad)
     tolerances = flow.call(tolerances_at, state)
     _, slopes = run_stage(slope.STAGE, objective, centre, budget, flow, tolerances)
@@ -91,7 +100,7 @@ def examine(
     finding, wanted = flow.call(in_turn, _without_saddles, left, centre, *found)
     centre, aux = flow.call(_lowest, centre, flat.STAGE, moves, moved, state.aux)
 
-    given = aux, wanted, evaluations(state)
+    given = aux, wanted, evaluations(state), start, suspected
     plan, searched = run_stage(saddle.STAGE, objective, centre, left, flow, *known, *given)
     left = left - searched.evaluations
     centre, aux = flow.call(_lowest, centre, saddle.STAGE, plan, searched, aux)

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxcg._base import sizes, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.tree import Tree, ratio
+from jaxcg._core.convergence import symmetry
 from jaxcg._core.convergence.slope import Slopes
 from jaxcg._core.convergence.stage import Stage
 from jaxcg._core.convergence.tolerances import Tolerances
@@ -29,12 +30,13 @@ from jaxcg._core.search import Evaluation
 from jaxcg._core.status import Finding
 
 CHANCE = 1e-3  # the last residual, which is about the chance of missing the weakest of saddles
+PURE = 0.02  # the share of Hv that may be left across v, since a long move magnifies it
 GROWTH = 8.0  # of a move, from one evaluation to the next
 SEARCHING = 0  # the phases. Those between this and the next improve the direction
-FORWARDS = 5
-BACKWARDS = 6
-GROWING = 7
-RETURNING = 8  # to the lowest point of the move
+FORWARDS = 20
+BACKWARDS = 21
+GROWING = 22
+RETURNING = 23  # to the lowest point of the move
 
 
 class Plan(NamedTuple):
@@ -88,21 +90,40 @@ def scattered(like: Tree, seed: Array) -> Tree:
 
 
 def _begin(
-    centre: Centre, tolerances: Tolerances, slopes: Slopes, aux: Any, wanted: Array, spent: Array
+    centre: Centre,
+    tolerances: Tolerances,
+    slopes: Slopes,
+    aux: Any,
+    wanted: Array,
+    spent: Array,
+    start: Tree,
+    suspected: Array,
 ) -> tuple[Plan, Search]:
-    """`spent` is what the run has taken. Among many variables, the search adds an eighth."""
+    """The run has `spent` so many evaluations since its `start`.
+
+    A sixth of those is about enough for a negative curvature as strong as the weakest positive one
+    that the run had to resolve. Where a saddle is suspected, the search is longer, and a fall
+    counts even if it is too small to matter, since it may lead on to more.
+    """
     scales = slopes.scales
     n = tree.size(centre.x)
-    visible = tolerances.visible_gain(slopes.norm2, slopes.noise)
+    allowed = tolerances.allowed_gain(slopes.norm2, slopes.noise)
+    suspected |= tolerances.decrease <= allowed
+    suspected |= symmetry.is_suspected(centre, tree.after(spent, start))
+    visible = jnp.where(suspected, tolerances.visible_gain(slopes.norm2, slopes.noise), allowed)
+    visible = jnp.maximum(visible, jnp.finfo(visible.dtype).tiny / tolerances.eps)
     difference = tolerances.product_difference(slopes.norm2, scales.curvature, n)
-    reach = jnp.maximum((slopes.norm2 + tolerances.value) / scales.curvature, difference)
-    affordable = jnp.clip(spent // 8, sizes.FEWEST_SADDLE_PRODUCTS, sizes.MOST_PRODUCTS)
+    reach = (slopes.norm2 + tolerances.value + visible / tolerances.gain) / scales.curvature
+    in_full = 3 * n if n <= sizes.FEW_FOR_SADDLES else sizes.FEWEST_PRODUCTS
+    fewest = jnp.where(
+        suspected, in_full, n + 1 if n < 2 * sizes.SHORT_SEARCH else sizes.SHORT_SEARCH
+    )
     plan = Plan(
         scales=scales,
         difference=difference,
-        reach=reach,
+        reach=jnp.maximum(reach, difference),
         shift=jnp.maximum(2 * (visible / scales.curvature) / reach, tolerances.eps),
-        steps=jnp.int32(3 * n) if n <= sizes.THOROUGH_SADDLES else affordable,
+        steps=jnp.clip(spent // 6, fewest, min(3 * n, sizes.MOST_PRODUCTS)),
         visible=visible,
     )
     residual = centre.tangent(scattered(centre.wide_x, seed=jnp.minimum(spent, 0)))
@@ -161,25 +182,26 @@ def _next_direction(centre: Centre, plan: Plan, old: Search, grad: Tree) -> Sear
     searches = (old.phase == SEARCHING) & (curvature > -plan.shift)
     alpha = old.rr / old.pp / (curvature + plan.shift)
     least, a, b = _ritz_pair(old, curvature)
-    by_cg = tree.move(r, -alpha, tree.move(image, plan.shift, p))
+    shifted = tree.move(image, plan.shift, p)
+    by_cg = tree.move(r, -alpha, shifted)
     by_ritz = tree.move(tree.scale(a, r), b, p)
     residual = tree.where(old.phase >= FORWARDS, r, tree.where(searches, by_cg, by_ritz))
     rr = tree.dot(residual, residual)
+    beta = jnp.maximum(-alpha * tree.dot(residual, shifted) / old.rr, 0)  # as in `newton`
     ritz_image = tree.move(tree.scale(a, tree.move(p, old.rr, r)), b, image)
     direction = tree.where(
-        searches, tree.move(residual, rr / old.rr, p), tree.move(ritz_image, -least, residual)
+        searches, tree.move(residual, beta, p), tree.move(ritz_image, -least, residual)
     )
     pp = tree.dot(direction, direction)
 
     chance = max(CHANCE, tree.epsilon(centre.x) ** (1 / 3))  # differences are no more exact
     over = searches & ((rr <= chance**2) | (old.evaluations + 1 >= plan.steps))
+    pure = (pp <= (PURE * least) ** 2) | (old.phase >= plan.steps)
     # The first move goes to where the fall should be four times what is visible.
     length2 = ratio(8 * (plan.visible / plan.scales.curvature), -least)
     return old._replace(
         finding=first_of((over | ~jnp.isfinite(curvature), Finding.PASSED), otherwise=Finding.NONE),
-        phase=first_of(
-            (searches, old.phase), (pp <= least**2, jnp.int32(FORWARDS)), otherwise=old.phase + 1
-        ),
+        phase=first_of((searches, old.phase), (pure, jnp.int32(FORWARDS)), otherwise=old.phase + 1),
         direction=direction,
         residual=residual,
         pp=pp,

@@ -1,0 +1,134 @@
+"""What is measured of a minimum before any system is solved with its Hessian."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.flow import Flow
+from jaxcg._base.tree import Tree, ratio
+from jaxcg._compile.objective import TracedObjective
+from jaxcg._core.box import Box
+from jaxcg._core.convergence import saddle
+from jaxcg._core.convergence.stage import run_stage
+from jaxcg._core.convergence.tolerances import Tolerances
+from jaxcg._core.differences import Centre
+from jaxcg._core.status import Finding
+from jaxcg._core.stopping import UNLIMITED
+from jaxcg._derivatives import polish, scaling
+from jaxcg._derivatives.linear import Operator, norm
+from jaxcg._derivatives.modes import hessian_of
+from jaxcg._derivatives.scaling import Scaling
+
+
+class Ending(NamedTuple):
+    """How a run has ended."""
+
+    converged: Array
+    examined: Array  # whether it has looked for a saddle itself
+    start: Tree
+    decrease: Array
+    evaluations: Array
+    grad: Tree
+
+
+class Minimum(NamedTuple):
+    x: Tree
+    grad: Tree
+    nearby: Tree  # a point that might as well be the minimum, for all that is known
+    scaling: Scaling
+    null_rows: Tree  # the variables whose rows of the Hessian are only the error in x
+    zero: Array  # the scaled curvature that the error in x could explain
+    uses_metric: Array  # whether the run's preconditioner knows the variables' units
+    sound: Array  # whether x is near a stationary point, and that is no saddle
+
+
+def finest(eps: float) -> float:
+    """The least share of x that its error can be brought to: 2e-13, or 1e-6 in float32."""
+    return min(max(8 * eps, 2e-13), 0.03)
+
+
+def preconditioner(scaling: Scaling, inverse: Operator, uses_metric: Array) -> Operator:
+    return lambda r: tree.where(uses_metric, scaling.of_inverse(inverse)(r), r)
+
+
+class _WithoutAux(NamedTuple):
+    objective: TracedObjective
+
+    def __call__(self, x: Tree) -> tuple[Array, Any]:
+        return self.objective(x)[0], None
+
+    def with_grad(self, x: Tree) -> tuple[tuple[Array, Any], Tree]:
+        (value, _), grad = self.objective.with_grad(x)
+        return (value, None), grad
+
+
+def measure(
+    objective: TracedObjective,
+    box: Box,
+    inverse: Operator,
+    x: Tree,
+    value: Array,
+    ending: Ending,
+    goal: Array,
+    limit: Array,
+) -> Minimum:
+    """Find the units, polish `x` until its relative error is `goal`, and look for a saddle.
+
+    No linear solve takes more than `limit` steps. The point of a run that failed is not moved.
+    """
+
+    def evaluate(x: Tree) -> Centre:
+        (value, _), grad = objective.with_grad(x)
+        return Centre(box, x, value, box.finite(grad, x))
+
+    def hessian_at(x: Tree) -> Operator:
+        return hessian_of(lambda x: tree.conj(objective.with_grad(x)[1]), x, objective.forward)
+
+    first = Centre(box, x, value, ending.grad)
+    tolerances = Tolerances(
+        value=abs(value).astype(ending.decrease.dtype),
+        decrease=ending.decrease,
+        stalling=jnp.array(False),
+        eps=tree.epsilon((x, value)),
+    )
+    slopes = scaling.measure(objective, first, tolerances)
+    rough = scaling.scaling_from(slopes, x)
+    uses_metric = scaling.knows_the_units(rough, inverse, first.tangent)
+    size = jnp.sqrt(slopes.norm2 + tolerances.value)
+    polished = polish.polish(
+        evaluate,
+        hessian_at,
+        preconditioner(rough, inverse, uses_metric),
+        rough,
+        first,
+        tolerances,
+        size,
+        goal,
+        jnp.where(ending.converged, limit, 0),
+    )
+    centre = polished.centre
+
+    given = None, ending.converged & ~ending.examined, ending.evaluations, ending.start, False
+    budget = jnp.int32(UNLIMITED)
+    _, searched = run_stage(
+        saddle.STAGE, _WithoutAux(objective), centre, budget, Flow(), tolerances, slopes, *given
+    )
+    hessian = hessian_at(centre.x)
+    sharp, null_rows = scaling.sharpened(
+        rough, lambda v: centre.tangent(hessian(centre.tangent(v)))
+    )
+    error = jnp.where(ending.converged, ratio(polished.slope, size), 0)
+    left = rough.times(polished.step)
+    settled = (norm(polished.step) <= polish.NEAR * size) & ~polish.meets_a_bound(centre, left)
+    return Minimum(
+        x=centre.x,
+        grad=centre.grad,
+        nearby=centre.moved_by(left),
+        scaling=sharp,
+        null_rows=null_rows,
+        zero=finest(tolerances.eps) / 2 + 4 * error,
+        uses_metric=uses_metric,
+        sound=settled & (searched.finding == Finding.PASSED.value),
+    )
