@@ -13,7 +13,7 @@ from jaxcg._core.checks import Check
 from jaxcg._core.convergence.examination import Report
 from jaxcg._core.direction import expected_gain, steepest_descent
 from jaxcg._core.state import State
-from jaxcg._core.status import Status, found_lower, is_failure, is_running
+from jaxcg._core.status import Finding, Status, found_lower, is_failure, is_running
 
 MISSED = 1e4  # a run that expects this many times too little has missed a variable
 
@@ -28,11 +28,11 @@ def unchanged(algorithm: Algorithm, state: State, check: Check, _: Any) -> tuple
 def restart(
     algorithm: Algorithm, state: State, check: Check, report: Report
 ) -> tuple[State, Check]:
-    """The run begins again from a lower point that was come upon, in the measured scales.
+    """The run begins again, in the measured scales, if it has stalled or has missed a variable.
 
-    It also does so in place, if it has stalled or has missed a variable, and the last change of
-    scales has gained something. The direction restarts in any case, so the examination can use its
-    memory.
+    The last change of scales must have gained something. It always begins again from a lower point
+    that was come upon; but the scales on a saddle say little of that point, and are not taken.
+    The direction restarts in any case, so the examination can use its memory.
     """
     metric = algorithm.metric
     x = report.x
@@ -45,10 +45,11 @@ def restart(
     in_place = is_failure(report.finding) & ((running & missed) | stalled) & gains
     restarts = tree.once(in_place | (found_lower(report.finding) & (running | stalled)))
 
+    rescales = restarts & (report.finding != Finding.SADDLE.value)
     measured = tree.after(restarts, report.scales)
     scales = tree.scale(lax.rsqrt(measured.curvature), measured.steps)
     with tree.reducing_in_turn(restarts, x):
-        memory = tree.where(restarts, metric.rescaled(state.pairs, x, scales, level), state.pairs)
+        memory = tree.where(rescales, metric.rescaled(state.pairs, x, scales, level), state.pairs)
         direction = steepest_descent(algorithm, memory, x, grad)
     old = state.course
     kept = direction.scalars._replace(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import powers, tree
 from jaxcg._base.tree import Tree
@@ -44,7 +44,8 @@ class Scales(NamedTuple):
 
     def of_gradient(self, grad: Tree) -> Tree:
         """`hᵢ gᵢ / curvature`: the gradient in units in which the Hessian's diagonal is one."""
-        return tree.scale(1 / self.curvature, tree.multiply(self.steps, grad))
+        root = lax.rsqrt(self.curvature)  # on each factor, since their product may underflow
+        return tree.multiply(tree.scale(root, self.steps), tree.scale(root, grad))
 
     def squared_norm(self, v: Tree) -> Array:
         """`Σ Hᵢᵢ vᵢ²`, which is about what an error of `v` in the variables would cost."""

@@ -186,8 +186,8 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     # JAX transposes a solve only if every leaf of its right-hand side depends on the tangents.
     push = jax.tree.map(lambda leaf: jnp.where(True, leaf, dvalue.astype(leaf.dtype)), push)
     dx = lax.custom_linear_solve(hessian, tree.negate(push), solve, solve_transposed)
-    daux = jvp(lambda both: evaluate(*both, sides)[1], (x, theta), (dx, moving))
-    dx = plain_jvp(lambda both: placed(*both, sides)[1], (x, theta), (dx, moving))
+    daux = jvp(lambda both: evaluate(both[0], both[1], sides)[1], (x, theta), (dx, moving))
+    dx = plain_jvp(lambda both: placed(both[0], both[1], sides)[1], (x, theta), (dx, moving))
     if options.strict:
         dvalue = _poison(ending.converged, dvalue)
     return point, (dx, dvalue, daux)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -121,7 +122,11 @@ def measure(
     )
     error = jnp.where(ending.converged, ratio(polished.slope, size), 0)
     left = rough.times(polished.step)
-    settled = (norm(polished.step) <= polish.NEAR * size) & ~polish.meets_a_bound(centre, left)
+    settled = (norm(polished.step) <= polish.NEAR * size) & (polished.tries < polish.MOST_STEPS)
+    # Had it slid along a symmetry, the derivative would be that of another minimum.
+    slid = lambda null, new, old: null & (abs(new - old) > polish.NEAR / 10 * abs(old))
+    slides = tree.any_true(jax.tree.map(slid, centre.tangent(null_rows), centre.x, x))
+    settled &= ~polish.meets_a_bound(centre, left) & ~slides
     return Minimum(
         x=centre.x,
         grad=centre.grad,

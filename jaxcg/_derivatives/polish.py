@@ -30,7 +30,7 @@ class Polished(NamedTuple):
     step: Tree  # the one that is left, scaled
     slope: Array  # the norm of the scaled gradient
     fraction: Array  # of Newton's step, to try next. Zero when no more is to be had
-    count: Array
+    tries: Array
 
 
 def meets_a_bound(centre: Centre, offset: Tree) -> Array:
@@ -52,9 +52,9 @@ def polish(
     """Step until the scaled gradient is `goal` times the `size` of x, or shrinks no more."""
     downhill = lambda centre: scaling.times(tree.negate(centre.uphill))
 
-    def arrived(centre: Centre, count: Array) -> Polished:
+    def arrived(centre: Centre, tries: Array) -> Polished:
         step = downhill(centre)
-        return Polished(centre, step, norm(step), jnp.ones_like(size), count)
+        return Polished(centre, step, norm(step), jnp.ones_like(size), tries)
 
     def turn(old: Polished) -> Polished:
         centre = old.centre
@@ -70,7 +70,7 @@ def polish(
             limit=limit,
         ).x
         offset = scaling.times(tree.scale(old.fraction, newton))
-        new = arrived(evaluate(centre.moved_by(offset)), old.count + 1)
+        new = arrived(evaluate(centre.moved_by(offset)), old.tries + 1)
         fall = (centre.value - new.centre.value).astype(size.dtype)
         rounding = tolerances.visible_gain(size**2, jnp.zeros_like(size))
         # The value is too coarse to judge the last steps, and one that meets a bound may raise it.
@@ -79,13 +79,13 @@ def polish(
         is_long = old.fraction * norm(newton) > NEAR * size
         fraction = jnp.where(is_long, old.fraction / 4, 0)
         refused = old._replace(
-            step=tree.where(is_long, newton, old.step), fraction=fraction, count=new.count
+            step=tree.where(is_long, newton, old.step), fraction=fraction, tries=new.tries
         )
         return tree.where(better & jnp.isfinite(new.slope), new, refused)
 
     def goes_on(now: Polished) -> Array:
         return (
-            (now.slope > goal * size) & (now.fraction > 0) & (now.count < MOST_STEPS) & (limit > 0)
+            (now.slope > goal * size) & (now.fraction > 0) & (now.tries < MOST_STEPS) & (limit > 0)
         )
 
     return while_loop(goes_on, turn, arrived(first, jnp.int32(0)))

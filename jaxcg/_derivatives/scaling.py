@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxcg._base import tree
 from jaxcg._base.flow import Flow, while_loop
+from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.convergence import slope
-from jaxcg._core.convergence.saddle import scattered
 from jaxcg._core.convergence.stage import run_stage
 from jaxcg._core.convergence.tolerances import Tolerances
 from jaxcg._core.differences import Centre
@@ -65,7 +65,7 @@ class _Tilted(NamedTuple):
 
     def with_grad(self, x: Tree) -> tuple[tuple[Array, Any], Tree]:
         (value, _), grad = self.objective.with_grad(x)
-        return (value, None), tree.subtract(grad, self.centre.tangent(self.centre.grad))
+        return (value, None), tree.subtract(grad, self.centre.grad)
 
 
 def measure(objective: Objective, centre: Centre, tolerances: Tolerances) -> slope.Slopes:
@@ -79,7 +79,7 @@ def measure(objective: Objective, centre: Centre, tolerances: Tolerances) -> slo
     longer = dataclasses.replace(
         tolerances, value=share / eps * tolerances.value + eps**0.5 * tolerances.decrease
     )
-    level = centre._replace(grad=tree.subtract(centre.grad, centre.tangent(centre.grad)))
+    level = centre._replace(grad=tree.zeros_like(centre.grad))
     budget = jnp.int32(slope.MOST_ROUNDS)
     return run_stage(slope.STAGE, _Tilted(objective, centre), level, budget, Flow(), longer)[1]
 

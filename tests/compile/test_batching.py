@@ -74,12 +74,14 @@ def lockstep_widths(fun, starts, **options):
     return set(widths)
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize("options", [{}, {"lower": -2.0}, {"method": jaxcg.Method()}])
 def test_under_vmap_small_solves_run_one_by_one(options):
     """This fails if a release of JAX gives the solver an operation that no kernel can hold."""
     assert lockstep_widths(rosenbrock, np.zeros((300, 3)), **options) == set()
 
 
+@pytest.mark.newest
 def test_under_vmap_other_solves_run_in_chunks():
     fun = lambda x: not_one_kernel(x, jnp.ones(3))
     assert lockstep_widths(fun, np.zeros((300, 3))) == {100}

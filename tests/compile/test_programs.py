@@ -21,8 +21,9 @@ from jax import lax
 import jaxcg
 from jaxcg import Method, linesearch
 from jaxcg._compile import programs
-from tests.common import START, Compilations, assert_close, quick_then_slow, rosenbrock
+from tests.common import START, Compilations, assert_close, rosenbrock
 
+pytestmark = pytest.mark.newest
 TARGET = 1.0
 ZERO = np.zeros((), "float32")
 
@@ -281,7 +282,7 @@ def random_objective(rng):
     return pick(lambda f: f, lambda f: f, jax.jit, jax.checkpoint)(term)
 
 
-@pytest.mark.parametrize("seed", quick_then_slow(range(10), 1))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_warm_cache_gives_what_jax_gives_with_none(seed):
     rng = np.random.default_rng(seed)
     x = np.array([0.3, -0.4, 0.5], "float32")

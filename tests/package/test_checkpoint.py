@@ -60,6 +60,7 @@ def comparable(*results):
     return [dataclasses.replace(result, history=history(result)) for result in results]
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize("name", stored.RESULTS)
 def test_a_stored_result_opens(name):
     today = stored.RESULTS[name]()
@@ -71,6 +72,7 @@ def test_a_stored_result_opens(name):
             assert "MAX_ITERATIONS" in repr(old)
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize("name", stored.SETTINGS)
 def test_pickled_settings_open(name):
     for path in stored_as(name):

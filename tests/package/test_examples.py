@@ -9,6 +9,7 @@ import sys
 import jax
 import pytest
 
+pytestmark = pytest.mark.newest
 ROOT = pathlib.Path(__file__).parents[2]
 
 
@@ -55,8 +56,8 @@ def test_example(path):
 def test_a_default_solve_works_in_five_vectors():
     """It is here since the other tests turn off XLA's optimisations.
 
-    In float32 the scales take a quarter of a vector, and so do their marks. This objective takes
-    two vectors of its own, or three from JAX 0.12 on.
+    In float32 the run's scales take a quarter of a vector, and so do the test's and their marks.
+    This objective takes two vectors of its own, or three from JAX 0.12 on.
     """
     code = """
 import jax, jaxcg
@@ -65,7 +66,7 @@ x = jax.ShapeDtypeStruct((10**6,), "float32")
 program = jax.jit(lambda x, w: jaxcg.minimize(fun, x, (w,))).lower(x, x).compile()
 print(program.memory_analysis().temp_size_in_bytes / 4e6)
 """
-    assert 1 <= float(run("-c", code)) < (4.8 if jax.__version_info__ < (0, 12) else 5.3)
+    assert 1 <= float(run("-c", code)) < (4.8 if jax.__version_info__ < (0, 12) else 5.6)
 
 
 def code_of(page):

@@ -71,6 +71,7 @@ def test_there_is_no_cycle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
+@pytest.mark.newest
 def test_one_module_alone_imports_what_an_older_jax_needs():
     uses = lambda module: any(source.startswith("_old_jax") for source, _ in imports(module))
     outside = [module for module in MODULES if not module.startswith("_old_jax")]

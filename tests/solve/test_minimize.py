@@ -164,6 +164,7 @@ def test_aux_belongs_to_the_point_returned():
     assert result.aux["x"] == result.x
 
 
+@pytest.mark.newest
 def test_export_for_accelerators_has_no_host_callback():
     def slope(penalty):
         return jaxcg.minimize(ridge, jnp.zeros(5), (penalty, *regression())).x.sum()
@@ -318,6 +319,7 @@ def test_bad_traced_numbers_give_a_status():
     assert (result.x[1:] == START[None]).all()
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "check", [jax.checking_leaks, jax.disable_jit, lambda: jax.debug_nans(True)]
 )

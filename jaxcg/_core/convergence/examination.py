@@ -1,5 +1,6 @@
 """Examines one point, and reports what it found. It changes nothing in the run."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -48,10 +49,13 @@ def _excess(slopes: slope.Slopes, limits: newton.Limits, solved: newton.Newton) 
     return jnp.fmax(of_slope, solved.solve.gain / limits.gain)
 
 
-def _lowest(centre: Centre, stage: Stage, known: Any, last: Any, aux: Any) -> tuple[Centre, Any]:
+def _lowest(
+    centre: Centre, aux: Any, stage: Stage, evaluation: Callable[..., Evaluation], *ended: Any
+) -> tuple[Centre, Any]:
     """The centre and its `aux`, or the last point of a stage that has found a lower one."""
+    known, last = ended
     here = centre.x, Evaluation(value=centre.value, grad=centre.grad, aux=aux)
-    there = stage.point(centre, known, last), last.there
+    there = stage.point(centre, known, last), evaluation(centre, last)
     x, (value, grad, aux) = tree.where(found_lower(last.finding), there, here)
     return Centre(centre.space, x, value, centre.space.finite(grad, x)), aux
 
@@ -98,12 +102,16 @@ def examine(
     left = left - moved.evaluations
     found = state, slopes, limits, solved.finding, moved.finding
     finding, wanted = flow.call(in_turn, _without_saddles, left, centre, *found)
-    centre, aux = flow.call(_lowest, centre, flat.STAGE, moves, moved, state.aux)
+    centre, aux = flow.call(
+        _lowest, centre, state.aux, flat.STAGE, flat.last_evaluation, moves, moved
+    )
 
     given = aux, wanted, evaluations(state), start, suspected
     plan, searched = run_stage(saddle.STAGE, objective, centre, left, flow, *known, *given)
     left = left - searched.evaluations
-    centre, aux = flow.call(_lowest, centre, saddle.STAGE, plan, searched, aux)
+    centre, aux = flow.call(
+        _lowest, centre, aux, saddle.STAGE, saddle.last_evaluation, plan, searched
+    )
 
     return Report(
         finding=first_of(

@@ -27,7 +27,8 @@ ORIGIN, OUTWARDS, INWARDS = 0, 1, 2  # the moves. Each further one goes further 
 
 class Moves(NamedTuple):
     tolerances: Tolerances
-    idle: Tree  # the variables that may be on a plateau
+    linear: Tree  # the variables whose slope hardly changed over the first difference
+    worthless: Array  # the most that such a slope may gain, if it is to count as none
     after_origin: Array  # the next move, if there is one
     allowed: Array  # the fall in the value that does not count
 
@@ -43,15 +44,21 @@ def _finding_before(move: Array) -> Array:
     return first_of((move >= INWARDS + MOST_SHRINKS, Finding.PASSED), otherwise=Finding.NONE)
 
 
+def _idle(centre: Centre, linear: Tree, worthless: Array) -> Tree:
+    """The variables that may be on a plateau."""
+
+    def of_leaf(x: Array, grad: Array, linear: Array) -> Array:
+        return linear & (x != 0) & (abs(grad) * abs(x).astype(worthless.dtype) <= worthless)
+
+    return jax.tree.map(of_leaf, centre.tangent(centre.x), centre.uphill, linear)
+
+
 def _begin(centre: Centre, tolerances: Tolerances, slopes: Slopes, aux: Any) -> tuple[Moves, Flat]:
     allowed = tolerances.allowed_gain(slopes.norm2, slopes.noise)
     worthless = allowed + float(tree.size(centre.x)) * slopes.scales.curvature
     grad = centre.uphill
 
-    def is_idle(x: Array, grad: Array, linear: Array) -> Array:
-        return linear & (x != 0) & (abs(grad) * abs(x).astype(allowed.dtype) <= worthless)
-
-    idle = jax.tree.map(is_idle, centre.tangent(centre.x), grad, slopes.linear)
+    idle = _idle(centre, slopes.linear, worthless)
     level = jax.tree.map(lambda idle, grad: idle & (grad == 0), idle, grad)
     after_origin = first_of(
         (tree.any_true(level), jnp.int32(OUTWARDS)),
@@ -64,7 +71,11 @@ def _begin(centre: Centre, tolerances: Tolerances, slopes: Slopes, aux: Any) -> 
     move = jnp.where(vanished, ORIGIN, after_origin)
     here = Evaluation(value=centre.value, grad=centre.grad, aux=aux)
     first = Flat(finding=_finding_before(move), evaluations=jnp.int32(0), move=move, there=here)
-    return Moves(tolerances, idle, after_origin, allowed), first
+    return Moves(tolerances, slopes.linear, worthless, after_origin, allowed), first
+
+
+def last_evaluation(centre: Centre, now: Flat) -> Evaluation:
+    return now.there
 
 
 def point(centre: Centre, moves: Moves, now: Flat) -> Tree:
@@ -77,13 +88,15 @@ def point(centre: Centre, moves: Moves, now: Flat) -> Tree:
         return jnp.where(wanted, moved, same)
 
     x = centre.wide_x
-    return centre.place(jax.tree.map(pick, moves.idle, centre.grad, tree.scale(factor, x), x))
+    idle = _idle(centre, moves.linear, moves.worthless)
+    return centre.place(jax.tree.map(pick, idle, centre.grad, tree.scale(factor, x), x))
 
 
 def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation) -> Flat:
     eps = moves.tolerances.eps
     at_origin = old.move == ORIGIN
     grad = centre.as_direction(there.grad)
+    idle = _idle(centre, moves.linear, moves.worthless)
 
     def flattens(idle: Array, there: Array, here: Array) -> Array:
         """In a bowl the slope is gentler nearer zero, and on a plateau it is not."""
@@ -91,7 +104,7 @@ def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation
         return jnp.where(at_origin, vanishes, ~idle | (abs(there) < abs(here)))
 
     with tree.reducing_in_turn(there.value, x):
-        flatter = tree.all_true(jax.tree.map(flattens, moves.idle, grad, centre.uphill))
+        flatter = tree.all_true(jax.tree.map(flattens, idle, grad, centre.uphill))
         # On a convex bowl that is zero at the origin, the value is at most `g·x`.
         most = eps * tree.dot(grad, centre.wide_x)
         overflows = ~tree.all_finite(x)

@@ -132,7 +132,7 @@ def _limits(
     return Limits(
         scales=scales,
         tolerances=tolerances,
-        difference=tolerances.product_difference(slopes.norm2, scales.curvature, n),
+        difference=tolerances.product_difference(slopes.norm2, scales.curvature, float(n)),
         gain=allowed / scales.curvature,
         uu=tolerances.allowed_step(norm2, slopes.noise) / scales.curvature,
         rr=jnp.where(

@@ -1,26 +1,26 @@
-"""The last stage: a search for negative curvature, and a move along it.
+"""The last stage: a search for negative `curvature`, and a move along it.
 
-1. Linear CG runs on a fixed, random-looking right-hand side. While all its directions curve
-   upwards, the residual's part along an eigenvector of negative curvature cannot shrink. So a small
-   residual shows that there is none, unless that part was small by chance.
-2. The first direction that curves downwards may only just do so. Steepest descent on its Rayleigh
-   quotient improves it.
-3. The point is a saddle if a move that way, forwards or backwards, lowers the value clearly more
-   than its slope explains. So neither noise nor a flat direction can raise a false alarm.
-4. The move is lengthened for as long as the value falls, which takes it well clear of the saddle.
+The point is a saddle only if that move, forwards or backwards, visibly lowers the value. So neither
+noise nor a flat direction can raise a false alarm. The move is then lengthened for as long as the
+value falls, which takes it well clear of the saddle.
+
+A variable with no curvature, such as a hidden bias in a network of zeros, gets a step so long that
+higher derivatives swamp the products. So where a suspected saddle is neither found nor ruled out,
+the search is made again with shorter differences, and the longest steps cut down to the mean.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import sizes, tree
-from jaxcg._base.code import first_of
+from jaxcg._base.code import Code, first_of
+from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.convergence import symmetry
+from jaxcg._core.convergence.curvature import Pair, first_pair, next_pair
 from jaxcg._core.convergence.slope import Slopes
 from jaxcg._core.convergence.stage import Stage
 from jaxcg._core.convergence.tolerances import Tolerances
@@ -30,63 +30,62 @@ from jaxcg._core.search import Evaluation
 from jaxcg._core.status import Finding
 
 CHANCE = 1e-3  # the last residual, which is about the chance of missing the weakest of saddles
-PURE = 0.02  # the share of Hv that may be left across v, since a long move magnifies it
+UNEVEN = 6  # doublings, by which a step must exceed the mean to be worth a second search
+PURE = 0.1  # the share of Hv that may be left across v, since a long move magnifies it
 GROWTH = 8.0  # of a move, from one evaluation to the next
-SEARCHING = 0  # the phases. Those between this and the next improve the direction
-FORWARDS = 20
-BACKWARDS = 21
-GROWING = 22
-RETURNING = 23  # to the lowest point of the move
+
+
+class Phase(Code):
+    SEARCHING = 0
+    FORWARDS = 1
+    BACKWARDS = 2
+    GROWING = 3
+    RETURNING = 4  # to the lowest point of the move
 
 
 class Plan(NamedTuple):
-    """In the units of the `scales`, but for `visible`."""
+    """Lengths are squared, and in the units of the `scales`."""
 
     scales: Scales
-    difference: Array  # the squared length of a finite difference
-    reach: Array  # that of the longest move
+    suspected: Array
+    difference: Array
+    short: Array  # a difference of the second search
+    reach: Array  # the longest first move
     shift: Array  # a curvature above minus this could gain nothing visible within the reach
-    steps: Array
+    steps: Array  # of CG, and as many again to improve a direction
+    mean_exponent: Array  # of the scales
+    uneven: Array  # whether some step is far above the mean
     visible: Array  # the least fall in the value that counts
 
 
 class Search(NamedTuple):
-    """From phase 1 on, `residual` is a unit vector v, and `direction` is `Hv - (v·Hv) v`."""
+    """In a move, the `pair` has its direction, and the last gradient in place of a residual."""
 
     finding: Array
     evaluations: Array
+    second: Array  # whether this is the second search
+    products: Array  # in this part of it
     phase: Array
-    direction: Tree
-    residual: Tree
-    pp: Array  # of the direction
-    rr: Array  # of the residual; from phase 1 on, v·Hv
+    pair: Pair
     length: Array  # of the move, which is negative if that goes backwards
-    there: Evaluation  # the last one
+    value: Array  # the last one
+    aux: Any
 
 
-def scattered(like: Tree, seed: Array) -> Tree:
-    """Numbers of unit variance with no pattern, which are the same for the same `seed`.
+def _right_hand_side(centre: Centre, count: Array) -> Tree:
+    """The seed is zero. It is made from a `count`, or XLA would store the result beforehand."""
+    return centre.tangent(scattered(centre.wide_x, seed=jnp.minimum(count, 0)))
 
-    They are a hash of each entry's place, by the constants of Wellons's `lowbias32`.
+
+def _steps(n: int, suspected: Array, spent: Array) -> Array:
+    """A sixth of what the run has `spent`, or more where a saddle is `suspected`.
+
+    That sixth is about enough for a negative curvature as strong as the weakest positive one that
+    the run had to resolve.
     """
-
-    def of_real(leaf: Array, first: int) -> Array:
-        bits = seed + first + jnp.arange(leaf.size, dtype=jnp.int32).reshape(leaf.shape)
-        for factor in (0x7FEB352D, 0x846CA68B - 2**32, 0x7FEB352D):
-            bits = (bits ^ (bits >> 15)) * factor
-        return jnp.zeros_like(leaf) + bits.astype(leaf.dtype) * (math.sqrt(3) / 2**31)
-
-    def of_leaf(place: int, leaf: Array) -> Array:
-        first = 1 + (place * 1_000_003) % 2**30
-        real = of_real(leaf.real, first)
-        return (
-            lax.complex(real, of_real(leaf.imag, -first - leaf.size))
-            if jnp.iscomplexobj(leaf)
-            else real
-        )
-
-    leaves, structure = jax.tree.flatten(like)
-    return jax.tree.unflatten(structure, [of_leaf(*pair) for pair in enumerate(leaves)])
+    in_full = 3 * n if n <= sizes.FEW_FOR_SADDLES else sizes.FEWEST_PRODUCTS
+    short = n + 1 if n < 2 * sizes.SHORT_SEARCH else sizes.SHORT_SEARCH
+    return jnp.clip(spent // 6, jnp.where(suspected, in_full, short), sizes.MOST_PRODUCTS)
 
 
 def _begin(
@@ -99,58 +98,77 @@ def _begin(
     start: Tree,
     suspected: Array,
 ) -> tuple[Plan, Search]:
-    """The run has `spent` so many evaluations since its `start`.
-
-    A sixth of those is about enough for a negative curvature as strong as the weakest positive one
-    that the run had to resolve. Where a saddle is suspected, the search is longer, and a fall
-    counts even if it is too small to matter, since it may lead on to more.
-    """
+    """Where a saddle is suspected, a fall counts even if it is too small to matter by itself."""
+    event = wanted.astype(jnp.int32)
     scales = slopes.scales
     n = tree.size(centre.x)
     allowed = tolerances.allowed_gain(slopes.norm2, slopes.noise)
     suspected |= tolerances.decrease <= allowed
-    suspected |= symmetry.is_suspected(centre, tree.after(spent, start))
+    suspected |= symmetry.is_suspected(centre, tree.after(event, start))
     visible = jnp.where(suspected, tolerances.visible_gain(slopes.norm2, slopes.noise), allowed)
     visible = jnp.maximum(visible, jnp.finfo(visible.dtype).tiny / tolerances.eps)
-    difference = tolerances.product_difference(slopes.norm2, scales.curvature, n)
+
+    # The steps may have been lengthened for the slope test, so an eighth of each is the least.
+    least = n / 64
+    difference = tolerances.product_difference(slopes.norm2, scales.curvature, least)
     reach = (slopes.norm2 + tolerances.value + visible / tolerances.gain) / scales.curvature
-    in_full = 3 * n if n <= sizes.FEW_FOR_SADDLES else sizes.FEWEST_PRODUCTS
-    fewest = jnp.where(
-        suspected, in_full, n + 1 if n < 2 * sizes.SHORT_SEARCH else sizes.SHORT_SEARCH
+    reach = jnp.maximum(reach, difference)
+    exponents = tree.widened(tree.after(event, scales.exponents), visible.dtype)
+    mean = tree.dot(exponents, jax.tree.map(jnp.ones_like, exponents)) / max(
+        tree.size(exponents), 1
     )
+    right_hand_side = _right_hand_side(centre, event)
+    rr = tree.dot(right_hand_side, right_hand_side)
     plan = Plan(
         scales=scales,
+        suspected=suspected,
         difference=difference,
-        reach=jnp.maximum(reach, difference),
+        short=jnp.minimum(difference, 8 * (visible / scales.curvature) + least),
+        reach=reach,
         shift=jnp.maximum(2 * (visible / scales.curvature) / reach, tolerances.eps),
-        steps=jnp.clip(spent // 6, fewest, min(3 * n, sizes.MOST_PRODUCTS)),
+        steps=_steps(n, suspected, spent),
+        mean_exponent=mean,
+        uneven=tree.any_true(jax.tree.map(lambda leaf: leaf > mean + UNEVEN, exponents)),
         visible=visible,
     )
-    residual = centre.tangent(scattered(centre.wide_x, seed=jnp.minimum(spent, 0)))
-    rr = tree.dot(residual, residual)
     return plan, Search(
         finding=first_of((wanted & (rr > 0), Finding.NONE), otherwise=Finding.PASSED),
         evaluations=jnp.int32(0),
-        phase=jnp.int32(SEARCHING),
-        direction=residual,
-        residual=residual,
-        pp=rr,
-        rr=rr,
+        second=jnp.array(False),
+        products=jnp.int32(0),
+        phase=jnp.int32(Phase.SEARCHING),
+        pair=first_pair(right_hand_side, rr),
         length=jnp.zeros_like(rr),
-        there=Evaluation(value=centre.value, grad=centre.grad, aux=aux),
+        value=centre.value,
+        aux=aux,
     )
 
 
+def _scales(plan: Plan, now: Search) -> Scales:
+    def of_leaf(exponent: Array) -> Array:
+        cut = jnp.minimum(exponent, plan.mean_exponent.astype(exponent.dtype))
+        return jnp.where(now.second, cut, exponent)
+
+    return plan.scales._replace(exponents=jax.tree.map(of_leaf, plan.scales.exponents))
+
+
+def _moves(now: Search) -> Array:
+    return now.phase != Phase.SEARCHING.value
+
+
 def _offset(plan: Plan, now: Search) -> tuple[Array, Tree]:
-    """A factor, and the step that it makes."""
-    moves = now.phase >= FORWARDS
-    factor = jnp.where(moves, now.length, jnp.sqrt(plan.difference / now.pp))
-    vector = tree.where(moves, now.residual, now.direction)
-    return factor, tree.multiply(plan.scales.steps, tree.scale(factor, vector))
+    """A factor on the direction, and the step that it makes."""
+    difference = jnp.where(now.second, plan.short, plan.difference)
+    factor = jnp.where(_moves(now), now.length, jnp.sqrt(difference / now.pair.pp))
+    return factor, tree.multiply(_scales(plan, now).steps, tree.scale(factor, now.pair.direction))
 
 
 def point(centre: Centre, plan: Plan, now: Search) -> Tree:
     return centre.moved_by(centre.space.inwards(_offset(plan, now)[1], centre.x))
+
+
+def last_evaluation(centre: Centre, now: Search) -> Evaluation:
+    return Evaluation(now.value, jax.tree.map(tree.narrow, now.pair.residual, centre.grad), now.aux)
 
 
 def _product(centre: Centre, plan: Plan, now: Search, grad: Tree) -> Tree:
@@ -159,83 +177,78 @@ def _product(centre: Centre, plan: Plan, now: Search, grad: Tree) -> Tree:
     change = tree.subtract(centre.as_direction(grad), centre.uphill)
     mirrored = lambda change, a, b: change if a is b else jnp.where(a == b, change, -change)
     change = jax.tree.map(mirrored, change, offset, centre.space.inwards(offset, centre.x))
-    return tree.scale(1 / factor, plan.scales.of_gradient(change))
+    return tree.scale(1 / factor, _scales(plan, now).of_gradient(change))
 
 
-def _ritz_pair(now: Search, curvature: Array) -> tuple[Array, Array, Array]:
-    """The least curvature in the plane of v and the direction w, which is along `a v + b w`."""
-    least = (now.rr + curvature) / 2 - jnp.sqrt((now.rr - curvature) ** 2 / 4 + now.pp)
-    first = now.phase == SEARCHING
-    least = jnp.where(first, curvature, least)
-    a = jnp.where(first, 0, now.pp)
-    b = jnp.where(first, 1, least - now.rr)
-    size = lax.rsqrt(a**2 + b**2 * now.pp)
-    return least, a * size, b * size
-
-
-def _next_direction(centre: Centre, plan: Plan, old: Search, grad: Tree) -> Search:
-    """A step of CG or, once a direction has curved downwards, a better direction."""
-    p = old.direction
-    r = old.residual
-    image = _product(centre, plan, old, grad)
-    curvature = tree.dot(p, image) / old.pp
-    searches = (old.phase == SEARCHING) & (curvature > -plan.shift)
-    alpha = old.rr / old.pp / (curvature + plan.shift)
-    least, a, b = _ritz_pair(old, curvature)
-    shifted = tree.move(image, plan.shift, p)
-    by_cg = tree.move(r, -alpha, shifted)
-    by_ritz = tree.move(tree.scale(a, r), b, p)
-    residual = tree.where(old.phase >= FORWARDS, r, tree.where(searches, by_cg, by_ritz))
-    rr = tree.dot(residual, residual)
-    beta = jnp.maximum(-alpha * tree.dot(residual, shifted) / old.rr, 0)  # as in `newton`
-    ritz_image = tree.move(tree.scale(a, tree.move(p, old.rr, r)), b, image)
-    direction = tree.where(
-        searches, tree.move(residual, beta, p), tree.move(ritz_image, -least, residual)
-    )
-    pp = tree.dot(direction, direction)
-
-    chance = max(CHANCE, tree.epsilon(centre.x) ** (1 / 3))  # differences are no more exact
-    over = searches & ((rr <= chance**2) | (old.evaluations + 1 >= plan.steps))
-    pure = (pp <= (PURE * least) ** 2) | (old.phase >= plan.steps)
+def _searched(plan: Plan, old: Search, pair: Pair, eps: float) -> Search:
+    """The search after one more product."""
+    products = jnp.where(pair.downwards & ~old.pair.downwards, 0, old.products + 1)
+    spent = products >= plan.steps
+    chance = max(CHANCE, eps ** (1 / 3))  # differences are no more exact
+    ruled_out = ~pair.downwards & (pair.rr <= chance**2)
+    over = ruled_out | (~pair.downwards & spent) | ~jnp.isfinite(pair.pp)
+    moves = pair.downwards & (spent | (pair.pp <= (PURE * pair.rr) ** 2))
     # The first move goes to where the fall should be four times what is visible.
-    length2 = ratio(8 * (plan.visible / plan.scales.curvature), -least)
+    length2 = ratio(8 * (plan.visible / plan.scales.curvature), -pair.rr)
     return old._replace(
-        finding=first_of((over | ~jnp.isfinite(curvature), Finding.PASSED), otherwise=Finding.NONE),
-        phase=first_of((searches, old.phase), (pure, jnp.int32(FORWARDS)), otherwise=old.phase + 1),
-        direction=direction,
-        residual=residual,
-        pp=pp,
-        rr=jnp.where(searches, rr, least),
-        length=jnp.sqrt(jnp.clip(length2, plan.difference, plan.reach)),
+        finding=first_of((over, Finding.PASSED), otherwise=Finding.NONE),
+        products=products,
+        phase=first_of((moves, Phase.FORWARDS), otherwise=Phase.SEARCHING),
+        length=jnp.sqrt(jnp.clip(length2, plan.short, plan.reach)),
     )
 
 
-def _next_move(centre: Centre, plan: Plan, old: Search, x: Tree, there: Evaluation) -> Search:
-    found = centre.compare(x, there.value, there.grad)
-    falls = found.finite & (jnp.minimum(found.fall, found.fall + found.slope) > plan.visible)
-    grows = jnp.where(old.phase == GROWING, found.finite & (there.value < old.there.value), falls)
+def _moved(plan: Plan, old: Search, fall: Array, lower: Array) -> Search:
+    """The move after one more evaluation, which is `lower` than the last if it says so."""
+    is_at = lambda phase: old.phase == phase.value
+    falls = fall > plan.visible
+    grows = jnp.where(is_at(Phase.GROWING), falls & lower, falls)
     finding = first_of(
-        ((old.phase == RETURNING) & found.finite & (found.fall > plan.visible), Finding.SADDLE),
-        ((old.phase == RETURNING) | ((old.phase == BACKWARDS) & ~falls), Finding.PASSED),
+        (is_at(Phase.RETURNING) & falls, Finding.SADDLE),
+        (is_at(Phase.RETURNING) | (is_at(Phase.BACKWARDS) & ~falls), Finding.PASSED),
         otherwise=Finding.NONE,
     )
-    factor = jnp.where(grows, GROWTH, jnp.where(old.phase == GROWING, 1 / GROWTH, -1))
+    back = jnp.where(is_at(Phase.GROWING), old.length / GROWTH, -old.length)
+    length = jnp.where(grows, GROWTH * old.length, back)
     return old._replace(
         finding=finding,
-        phase=jnp.where(grows, GROWING, old.phase + 1),
-        length=jnp.where(
-            old.phase == RETURNING, old.length, factor.astype(old.length.dtype) * old.length
-        ),
+        phase=first_of((grows, Phase.GROWING), otherwise=old.phase + 1),
+        length=jnp.where(is_at(Phase.RETURNING), old.length, length),
     )
 
 
 def _advance(centre: Centre, plan: Plan, old: Search, x: Tree, there: Evaluation) -> Search:
-    with tree.reducing_in_turn(there.value, x):
-        turned = _next_direction(centre, plan, old, there.grad)
-        moved = _next_move(centre, plan, old, x, there)
-    moved = moved._replace(direction=turned.direction, residual=turned.residual)
-    new = tree.where(old.phase >= FORWARDS, moved, turned)
-    return new._replace(evaluations=old.evaluations + 1, there=there)
+    dtype = old.length.dtype
+    moves = _moves(old)
+    fall = centre.value.astype(dtype) - there.value.astype(dtype)
+    moved = _moved(plan, old, jnp.where(jnp.isfinite(fall), fall, 0), there.value < old.value)
+    runs_out = ~old.pair.downwards & (old.products + 1 >= plan.steps) & plan.uneven
+    doubted = jnp.where(moves, moved.finding == Finding.PASSED.value, runs_out)
+    again = plan.suspected & ~old.second & doubted
+
+    # Whatever is to be kept takes the place of the product, so the pair is updated in place.
+    image = _product(centre, plan, old, there.grad)
+    image = tree.where(moves, tree.widened(there.grad, dtype), image)
+    image = tree.where(again, _right_hand_side(centre, moved.finding), image)
+    pair = next_pair(old.pair, tree.after(there.value, image), plan.shift, keep=moves | again)
+
+    new = tree.where(moves, moved, _searched(plan, old, pair, tree.epsilon(x)))
+    second = old._replace(second=again, products=jnp.int32(0), phase=jnp.int32(Phase.SEARCHING))
+    new = tree.where(again, second, new)
+    pair = Pair(
+        direction=tree.where(again | (_moves(new) & ~moves), pair.residual, pair.direction),
+        residual=pair.residual,
+        pp=jnp.where(again, pair.rr, pair.pp),
+        rr=pair.rr,
+        downwards=pair.downwards & ~again,
+    )
+    # A point with no finite gradient is of no use to the run.
+    useless = (new.finding == Finding.SADDLE.value) & jnp.isnan(pair.rr)
+    finding = first_of((useless, Finding.PASSED), otherwise=new.finding)
+    evaluations = old.evaluations + 1
+    return new._replace(
+        finding=finding, evaluations=evaluations, pair=pair, value=there.value, aux=there.aux
+    )
 
 
 STAGE = Stage(begin=_begin, point=point, advance=_advance)

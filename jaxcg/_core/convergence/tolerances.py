@@ -90,14 +90,12 @@ class Tolerances(Part):
         quadratic = QUADRATIC_RANGE * (self.value + self.decrease)
         return jnp.minimum(share**2 * norm2, jnp.maximum(quadratic, (300 * self.eps) ** 2 * norm2))
 
-    def product_difference(self, norm2: Array, curvature: Array, variables: int) -> Array:
+    def product_difference(self, norm2: Array, curvature: Array, least: float) -> Array:
         """The squared length, in steps, of a difference that gives a product with the Hessian.
 
         A low curvature shows best over the cube root of the rounding unit.
         """
-        return jnp.maximum(
-            self.difference(self.eps ** (1 / 3), norm2) / curvature, float(variables)
-        )
+        return jnp.maximum(self.difference(self.eps ** (1 / 3), norm2) / curvature, least)
 
     def longest_difference(self, norm2: Array, noise: Array) -> Array:
         """As a squared norm. It admits any step whose gain the value could not show."""
