@@ -31,8 +31,13 @@ def inner(x, log_weights, data):
     )
 
 
-def by_jaxcg(theta, data, tol, steps=STEPS):
-    options = {"gtol": tol, "max_iterations": steps, "derivative": jaxcg.Implicit(rtol=tol)}
+def by_jaxcg(theta, data, tol, steps=STEPS, method=jaxcg.methods.automatic()):
+    options = {
+        "method": method,
+        "gtol": tol,
+        "max_iterations": steps,
+        "derivative": jaxcg.Implicit(rtol=tol),
+    }
     return jaxcg.minimize(inner, jnp.zeros_like(data), (theta, data), **options).x
 
 
@@ -82,6 +87,7 @@ def main():
         expected, runs, facts = exact(*map(np.asarray, given), truth), {}, {}
         for name, solve in {
             "jaxcg": by_jaxcg,
+            "jaxcg_plain": functools.partial(by_jaxcg, method=jaxcg.Method()),
             "optimistix": by_optimistix,
             "jaxopt": by_jaxopt,
         }.items():
