@@ -403,7 +403,8 @@ def test_the_test_takes_a_few_evaluations_on_an_easy_problem(dtype):
     assert result.success
     options = {"gtol": 0, "max_iterations": result.iterations}
     unexamined = jaxcg.minimize(squares, np.zeros(30, dtype), (features, targets), **options)
-    assert 0 < result.gradient_evaluations - unexamined.gradient_evaluations <= 8
+    for_saddles = 5  # as the manual says, where none is suspected
+    assert 0 < result.gradient_evaluations - unexamined.gradient_evaluations - for_saddles <= 8
 
 
 def test_the_message_names_the_test_that_failed():
