@@ -18,9 +18,7 @@ from jax.extend import core
 
 RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 CALLBACKS = frozenset({"debug_callback", "io_callback", "pure_callback"})
-_CHEAP_POWERS = frozenset(
-    {-1.0, 0.5, 2.0, 3.0}
-)  # which XLA computes without `pow`, if it sees them
+_CHEAP_POWERS = frozenset({-1.0, 0.5, 2.0, 3.0})  # which XLA computes without `pow`
 _VALUES = (bool, int, str, bytes, np.dtype, enum.Enum, type, jax.sharding.Mesh)
 _JAX = str(pathlib.Path(jax.__file__).parent)
 
@@ -40,7 +38,7 @@ class Key:
         return self._hash
 
     def __eq__(self, other: Any) -> bool:
-        return type(other) is Key and self._hash == other._hash and self.parts == other.parts
+        return type(other) is Key and self._hash == hash(other) and self.parts == other.parts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

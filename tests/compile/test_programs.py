@@ -290,11 +290,13 @@ def test_a_warm_cache_gives_what_jax_gives_with_none(seed):
         fun = random_objective(rng)
         with jax.threefry_partitionable(bool(rng.integers(4))):
             state = Method().init(fun, x)
+            start = state.x  # `init` leaves a point with no slope, if it finds a lower one
             try:
-                grad = jax.grad(fun)(x)
+                grad = jax.grad(fun)(start)
             except ValueError:  # no reverse mode
-                grad = jax.jacfwd(fun)(x)
-            assert_close((state.value, state.grad), (fun(x), grad), 1e-6)
+                grad = jax.jacfwd(fun)(start)
+            assert_close((state.value, state.grad), (fun(start), grad), 1e-6)
+            assert (start == x).all() or state.value < fun(x)
 
 
 @pytest.mark.parametrize(

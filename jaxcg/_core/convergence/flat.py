@@ -44,11 +44,18 @@ def _finding_before(move: Array) -> Array:
     return first_of((move >= INWARDS + MOST_SHRINKS, Finding.PASSED), otherwise=Finding.NONE)
 
 
+def _is_lost(grad: Array) -> Array:
+    """Whether a slope is zero, or so small that its change over a difference underflows."""
+    info = jnp.finfo(grad.dtype)
+    return abs(grad) < info.tiny / info.eps
+
+
 def _idle(centre: Centre, linear: Tree, worthless: Array) -> Tree:
     """The variables that may be on a plateau."""
 
     def of_leaf(x: Array, grad: Array, linear: Array) -> Array:
-        return linear & (x != 0) & (abs(grad) * abs(x).astype(worthless.dtype) <= worthless)
+        gains_nothing = abs(grad) * abs(x).astype(worthless.dtype) <= worthless
+        return linear & (x != 0) & (gains_nothing | _is_lost(grad))
 
     return jax.tree.map(of_leaf, centre.tangent(centre.x), centre.uphill, linear)
 
@@ -59,7 +66,7 @@ def _begin(centre: Centre, tolerances: Tolerances, slopes: Slopes, aux: Any) -> 
     grad = centre.uphill
 
     idle = _idle(centre, slopes.linear, worthless)
-    level = jax.tree.map(lambda idle, grad: idle & (grad == 0), idle, grad)
+    level = jax.tree.map(lambda idle, grad: idle & _is_lost(grad), idle, grad)
     after_origin = first_of(
         (tree.any_true(level), jnp.int32(OUTWARDS)),
         (tree.any_true(idle), jnp.int32(INWARDS)),
@@ -84,12 +91,12 @@ def point(centre: Centre, moves: Moves, now: Flat) -> Tree:
     factor = jnp.where(now.move == ORIGIN, moves.tolerances.eps, factor)
 
     def pick(idle: Array, grad: Array, moved: Array, same: Array) -> Array:
-        wanted = (now.move == ORIGIN) | (idle & ((now.move >= INWARDS) | (grad == 0)))
+        wanted = (now.move == ORIGIN) | (idle & ((now.move >= INWARDS) | _is_lost(grad)))
         return jnp.where(wanted, moved, same)
 
     x = centre.wide_x
     idle = _idle(centre, moves.linear, moves.worthless)
-    return centre.place(jax.tree.map(pick, idle, centre.grad, tree.scale(factor, x), x))
+    return centre.place(jax.tree.map(pick, idle, centre.uphill, tree.scale(factor, x), x))
 
 
 def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation) -> Flat:

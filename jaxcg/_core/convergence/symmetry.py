@@ -17,12 +17,17 @@ ALIKE = 1e-5  # beside a saddle rounding errors grow, and a closer match would b
 
 
 def is_suspected(centre: Centre, start: Tree) -> Array:
-    """Whether a free variable is zero or has not moved, or two of a few have moved alike."""
+    """Whether a free variable is zero or has not moved, or two of a few have moved alike.
+
+    A few that lie on several devices are always suspected, so that they need not be gathered.
+    """
     free = centre.tangent(jax.tree.map(lambda leaf: jnp.ones_like(leaf, bool), centre.x))
     moved = tree.subtract(centre.x, start)
     still = jax.tree.map(lambda f, x, move: f & ((x == 0) | (move == 0)), free, centre.x, moved)
     if tree.size(centre.x) > sizes.FEW_FOR_SADDLES:
         return tree.any_true(still)
+    if any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(moved)):
+        return jnp.array(True)
     lengths = abs(flatten(centre.tangent(moved)))
     alike = abs(lengths[:, None] - lengths[None]) < ALIKE * lengths[None]
     return tree.any_true((still, alike & ~jnp.eye(lengths.size, dtype=bool)))
