@@ -17,6 +17,7 @@ SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is give
 # The program.
 LARGE = 2**16  # variables, beyond which reductions take turns so as to share their memory
 LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone
+LONGEST_COPIED = 50  # operations; a longer one is not compiled again for each stage of the test
 MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
 
 # The convergence test, in products with the Hessian.

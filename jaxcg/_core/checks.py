@@ -8,13 +8,15 @@ from jax import Array
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
-from jaxcg._base.part import Part
+from jaxcg._base.part import Part, static
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.convergence.examination import Report, examine
+from jaxcg._core.convergence.schedule import Schedule
 from jaxcg._core.convergence.tolerances import VANISHED, tolerances_at
 from jaxcg._core.direction import expected_gain
+from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, Status, found_lower, is_cut_off, is_running
 from jaxcg._core.stopping import Stopping, apply_limits, meets_tolerance
@@ -71,6 +73,7 @@ class NewtonTest(GradientTest):
     """The run has also converged when Newton's step is negligible. It began at `start`."""
 
     start: Tree
+    schedule: Schedule = static()
 
     def limit(self, state: State, stopped: Array | bool = False) -> State:
         met = meets_tolerance(state, self.stopping) & (state.course.grad_norm > 0)
@@ -108,7 +111,10 @@ class NewtonTest(GradientTest):
             (algorithm.space, objective, state, self.start)
         )
         flow = flow.without_derivatives()
-        return examine(space, objective, state, start, check.met_saddle, budget, flow)
+        given = state, start, check.met_saddle, budget, flow
+        examination = lambda run_stage: examine(space, run_stage, *given)
+        here = Evaluation(state.value, state.grad, state.aux)
+        return self.schedule(examination, objective, flow, state.x, here)
 
     def conclude(
         self, algorithm: Algorithm, state: State, check: Check, report: Report

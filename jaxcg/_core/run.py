@@ -9,6 +9,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.checks import Check, GradientTest, NewtonTest, is_stationary
+from jaxcg._core.convergence.schedule import Schedule
 from jaxcg._core.iteration import Iteration, initial_state, iterate
 from jaxcg._core.recovery import Recovery
 from jaxcg._core.state import State
@@ -76,13 +77,18 @@ def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: F
 
 
 def check_if_stalled(
-    algorithm: Algorithm, recover: Recovery, objective: Objective, state: State, live: Array
+    algorithm: Algorithm,
+    schedule: Schedule,
+    recover: Recovery,
+    objective: Objective,
+    state: State,
+    live: Array,
 ) -> State:
     """The end of a cycle, for a run that the user steps. It goes on until it stalls."""
     due = live & ((state.status == Status.NO_PROGRESS.value) | is_stationary(state))
 
     def checked(state: State) -> State:
-        test = NewtonTest(NO_LIMITS, start=state.x)
+        test = NewtonTest(NO_LIMITS, start=state.x, schedule=schedule)
         check = test.first_check(state)._replace(due=due)
         return _checked(Solver(algorithm, test, recover), objective, state, check, Flow())[0]
 

@@ -114,7 +114,7 @@ def measure(
     given = None, ending.converged & ~ending.examined, ending.evaluations, ending.start, False
     budget = jnp.int32(UNLIMITED)
     _, searched = run_stage(
-        saddle.STAGE, _WithoutAux(objective), centre, budget, Flow(), tolerances, slopes, *given
+        _WithoutAux(objective), Flow(), saddle.STAGE, centre, budget, tolerances, slopes, *given
     )
     hessian = hessian_at(centre.x)
     sharp, null_rows = scaling.sharpened(

@@ -81,7 +81,7 @@ def measure(objective: Objective, centre: Centre, tolerances: Tolerances) -> slo
     )
     level = centre._replace(grad=tree.zeros_like(centre.grad))
     budget = jnp.int32(slope.MOST_ROUNDS)
-    return run_stage(slope.STAGE, _Tilted(objective, centre), level, budget, Flow(), longer)[1]
+    return run_stage(_Tilted(objective, centre), Flow(), slope.STAGE, level, budget, longer)[1]
 
 
 def scaling_from(slopes: slope.Slopes, x: Tree) -> Scaling:

@@ -16,14 +16,13 @@ from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
-from jaxcg._core.run import check_if_stalled
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
 from jaxcg._core.stopping import UNLIMITED
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
 from jaxcg._solve.given import Given, copied, given
-from jaxcg._solve.problem import map_vectors, prepare, recovery_for
+from jaxcg._solve.problem import checked_if_stalled, map_vectors, prepare
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.precondition import Automatic
 from jaxcg.precondition._choice import Learned, Preconditioner
@@ -130,20 +129,20 @@ def automatic() -> Method:
 
 
 def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> State:
-    algorithm, objective, x, packing, _ = prepare(method, user, x, bounds)
+    algorithm, objective, x, packing, *_ = prepare(method, user, x, bounds)
     return map_vectors(packing.unpack, initial_state(algorithm, objective, x, Flow()))
 
 
 def _checked(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
-    algorithm, objective, _, packing, _ = prepare(method, user, state.x, bounds, state.pairs)
-    recover = recovery_for(method, algorithm)
-    state = map_vectors(packing.pack, state)
-    state = check_if_stalled(algorithm, recover, objective, state, live=jnp.array(True))
-    return map_vectors(packing.unpack, state)
+    problem = prepare(method, user, state.x, bounds, state.pairs)
+    state = map_vectors(problem.packing.pack, state)
+    state = checked_if_stalled(method, problem, state, live=jnp.array(True))
+    return map_vectors(problem.packing.unpack, state)
 
 
 def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
-    algorithm, objective, _, packing, box = prepare(method, user, state.x, bounds, state.pairs)
+    problem = prepare(method, user, state.x, bounds, state.pairs)
+    algorithm, objective, _, packing, box, _ = problem
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
 
     def start_again(state: State) -> State:
@@ -158,5 +157,5 @@ def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> S
         old = only_if(box.is_outside(old.x) | ~algorithm.valid, start_again, old)
     running = is_running(old.status)
     new, _ = iterate(algorithm, objective, old, UNLIMITED, Flow())
-    new = check_if_stalled(algorithm, recovery_for(method, algorithm), objective, new, live=running)
+    new = checked_if_stalled(method, problem, new, live=running)
     return map_vectors(packing.unpack, tree.where(running, new, old))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcg._base import tree, variables
 from jaxcg._base.packing import Packing, may_be_sharded
@@ -17,7 +18,9 @@ from jaxcg._compile.objective import TracedObjective, trace_objective, with_grad
 from jaxcg._core import recovery
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.box import Box
+from jaxcg._core.convergence.schedule import Schedule, schedule_for
 from jaxcg._core.recovery import Recovery
+from jaxcg._core.run import check_if_stalled
 from jaxcg._core.space import Space
 from jaxcg._core.state import State
 from jaxcg._solve import chosen
@@ -49,6 +52,7 @@ class Problem(NamedTuple):
     x: Tree
     packing: Packing
     box: Box  # with no limits if there are no bounds
+    schedule: Schedule
 
 
 def map_vectors(function: Callable[[Tree], Tree], state: State) -> State:
@@ -134,6 +138,12 @@ def recovery_for(method: Parts, algorithm: Algorithm) -> Recovery:
     return recovery.restart if restarts else recovery.unchanged
 
 
+def checked_if_stalled(method: Parts, problem: Problem, state: State, live: Array) -> State:
+    algorithm = problem.algorithm
+    recover = recovery_for(method, algorithm)
+    return check_if_stalled(algorithm, problem.schedule, recover, problem.objective, state, live)
+
+
 def without_weak_types(x: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)
 
@@ -152,4 +162,5 @@ def prepare(
     traced, both, cost = trace_objective(given.objective, x, given.data)
     algorithm, packing, box = algorithm_for(method, x, cost, bounds, memory, by_cost=by_cost)
     x = packing.pack(x)
-    return Problem(algorithm, with_gradient(traced, both, x, packing), x, packing, box)
+    objective = with_gradient(traced, both, x, packing)
+    return Problem(algorithm, objective, x, packing, box, schedule_for(cost, x))

@@ -41,7 +41,7 @@ def _solver(problem: Problem, options: Options) -> Solver:
     algorithm = problem.algorithm
     if options.stopping.gtol is not None:
         return Solver(algorithm, GradientTest(options.stopping), recovery.unchanged)
-    test = NewtonTest(options.stopping, start=problem.x)
+    test = NewtonTest(options.stopping, start=problem.x, schedule=problem.schedule)
     if isinstance(options.derivative, Unrolled):  # the iterates are the result
         return Solver(algorithm, test, recovery.unchanged)
     # No state is stored here, so there is room for scales in any metric but the user's own.
@@ -77,7 +77,7 @@ def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
 def _with_derivatives(
     problem: Problem, solver: Solver, state: State, derivative: Implicit
 ) -> State:
-    _, objective, _, packing, box = problem
+    _, objective, _, packing, box, _ = problem
     stopping = solver.test.stopping
     metric = tree.stop_gradient(solver.algorithm.metric)
     first_value = state.record.first_value

@@ -1,5 +1,7 @@
 """The default stopping test, on fits whose answer is known."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jaxcg import Method, Status, precondition
 from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._core.convergence import newton
 from jaxcg._core.convergence.examination import examine
+from jaxcg._core.convergence.stage import run_stage
 from jaxcg._core.space import Space
 from jaxcg._core.status import Finding
 from tests import units
@@ -291,7 +294,8 @@ class NumPyObjective:
 def test_the_examination_runs_in_a_loop_on_the_host(off, finding):
     x = np.ones(3) + [off, 0, -off]
     state = jax.device_get(Method().init(lambda x: 1 + rosenbrock(x), x))
-    report = examine(Space(), NumPyObjective(), state, x, np.False_, np.int32(50), HostFlow())
+    on_the_host = functools.partial(run_stage, NumPyObjective(), HostFlow())
+    report = examine(Space(), on_the_host, state, x, np.False_, np.int32(50), HostFlow())
     assert report.finding == finding
     assert 0 < report.evaluations < 15
 

@@ -24,7 +24,6 @@ from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
 from jaxcg._core.direction import can_search, initial_direction
-from jaxcg._core.run import check_if_stalled
 from jaxcg._core.search import search, take_step
 from jaxcg._core.state import Direction, Point, State
 from jaxcg._core.status import Status, is_running
@@ -32,7 +31,7 @@ from jaxcg._core.stopping import UNLIMITED
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.method import Method
-from jaxcg._solve.problem import Problem, prepare, recovery_for
+from jaxcg._solve.problem import Problem, checked_if_stalled, prepare
 
 JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
 
@@ -47,7 +46,7 @@ class Told(NamedTuple):
 
 def _completed(problem: Problem, x: Tree, told: Told) -> tuple[Told, Array, Array]:
     """`told` in the packed form, and the gradients and values spent on what it lacked."""
-    _, objective, params, packing, box = problem
+    _, objective, params, packing, box, _ = problem
     leaves = packing.unpack(params)
     updates = tree.conj(packing.pack(shaped_like(leaves, told.updates, "updates")))
     if told.grad is None:
@@ -73,7 +72,7 @@ def _completed(problem: Problem, x: Tree, told: Told) -> tuple[Told, Array, Arra
 
 def _resume(problem: Problem, told: Told, old: ConjugateGradientState) -> tuple[State, Direction]:
     """The state from which to search, and its direction with the gradient that it was made from."""
-    algorithm, _, params, packing, box = problem
+    algorithm, _, params, packing, box, _ = problem
     last = packed(old.bearing, packing)
     x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
     told, gradients, values = _completed(problem, x, told)
@@ -131,7 +130,7 @@ def one_update(
 ) -> tuple[Tree, ConjugateGradientState]:
     x = shaped_like(old.grad, x, "params")
     problem = prepare(method, user, x, bounds, old.bearing.pairs, by_cost=False)
-    algorithm, objective, params, packing, box = problem
+    algorithm, objective, params, packing, box, _ = problem
     state, direction = _resume(problem, told, old)
 
     found = search(algorithm, objective, state, UNLIMITED, Flow())
@@ -140,8 +139,7 @@ def one_update(
     state = stopping.after_search(algorithm, state, found.outcome)
     searched = state._replace(status=_stalled_if(~moved, state.status))
     known = (old.status == Status.CONVERGED.value) & (searched.status == old.status) & ~moved
-    recover = recovery_for(method, algorithm)
-    state = check_if_stalled(algorithm, recover, objective, searched, live=~known)
+    state = checked_if_stalled(method, problem, searched, live=~known)
 
     updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
     updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a check may leave a plateau

@@ -10,9 +10,9 @@ from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
 from jaxcg._base.tree import Tree
-from jaxcg._compile.objective import Objective
 from jaxcg._core.convergence import flat, newton, saddle, slope
-from jaxcg._core.convergence.stage import Stage, in_turn, run_stage
+from jaxcg._core.convergence.schedule import RunStage
+from jaxcg._core.convergence.stage import Stage, in_turn
 from jaxcg._core.convergence.tolerances import Tolerances, tolerances_at
 from jaxcg._core.differences import Centre
 from jaxcg._core.scales import Scales
@@ -78,7 +78,7 @@ def _without_saddles(
 
 def examine(
     space: Space,
-    objective: Objective,
+    run_stage: RunStage,
     state: State,
     start: Tree,
     suspected: Array,
@@ -91,14 +91,14 @@ def examine(
     """
     centre = Centre(space, state.x, state.value, state.grad)
     tolerances = flow.call(tolerances_at, state)
-    _, slopes = run_stage(slope.STAGE, objective, centre, budget, flow, tolerances)
+    _, slopes = run_stage(slope.STAGE, centre, budget, tolerances)
     known = tolerances, slopes
     left = budget - slopes.evaluations
 
-    limits, solved = run_stage(newton.STAGE, objective, centre, left, flow, *known, state, start)
+    limits, solved = run_stage(newton.STAGE, centre, left, *known, state, start)
     left = left - solved.evaluations
 
-    moves, moved = run_stage(flat.STAGE, objective, centre, left, flow, *known, state.aux)
+    moves, moved = run_stage(flat.STAGE, centre, left, *known, state.aux)
     left = left - moved.evaluations
     found = state, slopes, limits, solved.finding, moved.finding
     finding, wanted = flow.call(in_turn, _without_saddles, left, centre, *found)
@@ -107,7 +107,7 @@ def examine(
     )
 
     given = aux, wanted, evaluations(state), start, suspected
-    plan, searched = run_stage(saddle.STAGE, objective, centre, left, flow, *known, *given)
+    plan, searched = run_stage(saddle.STAGE, centre, left, *known, *given)
     left = left - searched.evaluations
     centre, aux = flow.call(
         _lowest, centre, aux, saddle.STAGE, saddle.last_evaluation, plan, searched

@@ -50,8 +50,12 @@ def _advance(stage: Stage, centre: Centre, known: Any, now: Now, x: Tree, there:
     return stage.advance(centre, known, now, x, there)
 
 
+def goes_on(now: Progress, budget: Array) -> Array:
+    return (now.finding == Finding.NONE.value) & (now.evaluations < budget)
+
+
 def run_stage(
-    stage: Stage, objective: Objective, centre: Centre, budget: Array, flow: Flow, *given: Any
+    objective: Objective, flow: Flow, stage: Stage, centre: Centre, budget: Array, *given: Any
 ) -> tuple[Any, Any]:
     """Evaluate until there is a finding or the `budget` is spent. Gives `(known, progress)`."""
     known, first = flow.call(in_turn, stage.begin, budget, centre, *given)
@@ -60,5 +64,4 @@ def run_stage(
         x = flow.call(_point, stage, centre, known, now)
         return flow.call(_advance, stage, centre, known, now, x, evaluation_at(objective, x))
 
-    goes_on = lambda now: (now.finding == Finding.NONE.value) & (now.evaluations < budget)
-    return known, flow.loop(goes_on, turn, first)
+    return known, flow.loop(lambda now: goes_on(now, budget), turn, first)
