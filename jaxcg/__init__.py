@@ -3,7 +3,7 @@
 from jaxcg import _pickles, beta, linesearch, methods, plot, precondition, restart
 from jaxcg._adapters.batch import minimize_batch
 from jaxcg._adapters.optax.direction import scale_by_conjugate_gradient
-from jaxcg._adapters.optax.optimizer import conjugate_gradient
+from jaxcg._adapters.optax.optimizer import conjugate_gradient, optimizer
 from jaxcg._adapters.scipy.method import scipy_method
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
@@ -30,6 +30,7 @@ __all__ = [
     "methods",
     "minimize",
     "minimize_batch",
+    "optimizer",
     "plot",
     "precondition",
     "restart",

@@ -14,6 +14,13 @@ SMALL_MATRIX = 512  # its matrix stays in the cache
 ALWAYS_PAIRS = 2**15  # the pairs of L-BFGS stay in the cache
 SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
 
+# The factors of `Kronecker`.
+LONGEST_SIDE = 512  # entries; the work on a full factor grows with their cube
+LONGEST_WINDOW = 7  # entries in an axis that may be a convolution's
+LONGEST_JOINED = 160  # entries in a side that is made of several axes
+FACTOR_VECTORS = 14  # that the full factors may take
+SPARE_FACTOR_NUMBERS = 2**16  # that they may take in any case
+
 # The program.
 LARGE = 2**16  # variables, beyond which reductions take turns so as to share their memory
 LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone

@@ -107,11 +107,11 @@ class NewtonTest(GradientTest):
         self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
     ) -> Report:
         budget = jnp.where(check.due, self.stopping.max_evaluations - evaluations(state), 0)
-        space, objective, state, start = tree.stop_gradient(
-            (algorithm.space, objective, state, self.start)
+        space, objective, state, start, expected = tree.stop_gradient(
+            (algorithm.space, objective, state, self.start, expected_gain(algorithm, state))
         )
         flow = flow.without_derivatives()
-        given = state, start, check.met_saddle, budget, flow
+        given = state, start, expected, check.met_saddle, budget, flow
         examination = lambda run_stage: examine(space, run_stage, *given)
         here = Evaluation(state.value, state.grad, state.aux)
         return self.schedule(examination, objective, flow, state.x, here)

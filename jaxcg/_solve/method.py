@@ -119,13 +119,17 @@ def check_method(method: Any) -> None:
         raise TypeError(f"method must be a jaxcg.Method, such as Method(beta=...), not {method!r}.")
 
 
-def automatic() -> Method:
-    """The default of `minimize`: CG under the preconditioner that suits the problem.
+def automatic(*, kronecker: bool = False) -> Method:
+    """CG under the preconditioner that suits the problem, as `precondition.Automatic` chooses it.
 
-    `precondition.Automatic` chooses it. With none, this is `Method()`. With a learned one, β is
-    zero and the line search is loose (`c2 = 0.9`), which makes it a quasi-Newton method.
+    With none, this is `Method()`. With a learned one, β is zero and the line search is loose
+    (`c2 = 0.9`), which makes it a quasi-Newton method.
+
+    Args:
+        kronecker: Choose `precondition.Kronecker` too, for a network's weights. With True this is
+            the default of `minimize`, `minimize_batch` and `optimizer`.
     """
-    return Method(beta=AutomaticBeta(), line_search=AutomaticWolfe(), preconditioner=Automatic())
+    return Method(AutomaticBeta(), AutomaticWolfe(), preconditioner=Automatic(kronecker=kronecker))
 
 
 def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> State:

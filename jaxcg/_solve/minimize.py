@@ -26,7 +26,7 @@ def minimize(
     x0: Tree,
     args: Any = (),
     *,
-    method: Method = automatic(),
+    method: Method = automatic(kronecker=True),
     lower: Any = None,
     upper: Any = None,
     gtol: Scalar | None = None,

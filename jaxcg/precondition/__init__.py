@@ -15,7 +15,7 @@ from jax import Array
 from jaxcg._base.part import Conditions, Part, is_count, static
 from jaxcg._base.tree import Tree
 
-__all__ = ["Automatic", "Dense", "Diagonal", "LimitedMemory"]
+__all__ = ["Automatic", "Dense", "Diagonal", "Kronecker", "LimitedMemory"]
 
 
 class Diagonal(Part):
@@ -68,6 +68,23 @@ class LimitedMemory(Part):
         yield isinstance(self.diagonal, bool), "diagonal to be True or False"
 
 
+class Kronecker(Part):
+    """L-BFGS over a learned factor for each side of each leaf. It is made for networks' weights.
+
+    A leaf of shape `(p, q)` is preconditioned by `V -> L V R`, with L of p by p and R of q by q.
+    Both are learned from the steps, with no learning rate. A side that is too long, or is sharded,
+    gets a diagonal. The full factors take at most 14 vectors, or 65,536 numbers if that is more.
+
+    Args:
+        memory: The number of steps to keep, each of which takes two vectors.
+    """
+
+    memory: int = static(10)
+
+    def _conditions(self) -> Conditions:
+        yield is_count(self.memory), "memory to be a positive Python integer"
+
+
 class Automatic(Part):
     """`Dense`, `LimitedMemory` over a diagonal, or none: whichever fits and should be quickest.
 
@@ -77,12 +94,15 @@ class Automatic(Part):
     Args:
         max_bytes: The most memory that the preconditioner may take for one problem. By default
             128 MiB, or the size of the objective's largest array if that is more.
+        kronecker: Choose `Kronecker` too, for parameters that are mostly a network's weights.
     """
 
     _: KW_ONLY
     max_bytes: float | None = static(None)
+    kronecker: bool = static(False)
 
     def _conditions(self) -> Conditions:
+        yield isinstance(self.kronecker, bool), "kronecker to be True or False"
         if self.max_bytes is not None:
             in_range = isinstance(self.max_bytes, numbers.Real) and self.max_bytes >= 0
             yield in_range, "max_bytes to be None or a Python number, zero or more"

@@ -1,8 +1,11 @@
 """Which learned metric will be quickest, among those that fit."""
 
+from jaxcg._base import tree
 from jaxcg._base.sizes import ALWAYS_MATRIX, ALWAYS_PAIRS, SMALL_MATRIX, SPARE_BYTES
-from jaxcg._compile.cost import Cost
-from jaxcg.precondition import Dense, LimitedMemory
+from jaxcg._base.tree import Tree
+from jaxcg._compile.cost import PRODUCTS_PER_PASS, Cost
+from jaxcg.precondition import Automatic, Dense, Kronecker, LimitedMemory
+from jaxcg.precondition._blocks import Layout, layout_for
 
 # A metric pays while its entries are no more than this many times the work of one value. The
 # matrix saves the most evaluations, and on an ill-conditioned problem nothing else will do.
@@ -12,16 +15,32 @@ RING_WORK = 0.25
 LONG_RING = 30
 SHORT_RING = 10
 
+# Factors pay for weights, each of which the objective uses for many rows of data.
+WEIGHT_WORK = 40.0  # of one value, for each variable. An image's objective has 15 to 25
+FACTOR_WORK = 8.0  # the most that learning them may take, over the work of one value
+
+
+def _factors_pay(layout: Layout, size: int, cost: Cost | None) -> bool:
+    """Where the cost is not known, as under optax, matrices are taken to be weights."""
+    if 2 * layout.in_matrices < size:
+        return False
+    if cost is None:
+        return True
+    work = layout.products / PRODUCTS_PER_PASS
+    return cost.work >= WEIGHT_WORK * size and work <= FACTOR_WORK * cost.work
+
 
 def choose(
-    size: int, itemsize: int, sharded: bool, cost: Cost | None, max_bytes: float | None
-) -> Dense | LimitedMemory | None:
-    """`size` is the number of real variables, and `cost` that of one value of the objective."""
+    automatic: Automatic, x: Tree, sharded: bool, cost: Cost | None
+) -> Dense | Kronecker | LimitedMemory | None:
+    """`cost` is that of one value of the objective."""
+    size = tree.size(x)
+    max_bytes = automatic.max_bytes
     if max_bytes is None:
         max_bytes = max(SPARE_BYTES, 0 if cost is None else cost.bytes)
 
-    def fits(vectors: int) -> bool:
-        return vectors * size * itemsize <= max_bytes
+    def fits(vectors: float) -> bool:
+        return vectors * size * tree.scalar_dtype(x).itemsize <= max_bytes
 
     if cost is None:
         matrix_pays = size <= SMALL_MATRIX
@@ -34,7 +53,14 @@ def choose(
         short_ring_pays = size <= ALWAYS_PAIRS or 2 * SHORT_RING * size <= RING_WORK * cost.work
     if size == 0:
         return None
-    if matrix_pays and fits(size + 2) and not sharded:
+    matrix_suits = matrix_pays and fits(size + 2) and not sharded
+    if matrix_suits and size <= SMALL_MATRIX:
+        return Dense()
+    if automatic.kronecker and size > ALWAYS_MATRIX:
+        layout = layout_for(x)
+        if _factors_pay(layout, size, cost) and fits(2 * SHORT_RING + 1 + layout.numbers / size):
+            return Kronecker(SHORT_RING)
+    if matrix_suits:
         return Dense()
     for pairs, pays in ((LONG_RING, long_ring_pays), (SHORT_RING, short_ring_pays)):
         if pays and fits(2 * pairs + 2):

@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-from jaxcg._base import tree
 from jaxcg._base.metric import Metric
 from jaxcg._base.packing import Packing, packing_for
 from jaxcg._base.tree import Tree
 from jaxcg._compile.cost import Cost
-from jaxcg.precondition import Automatic, Dense, LimitedMemory
+from jaxcg.precondition import Automatic, Dense, Kronecker, LimitedMemory
 from jaxcg.precondition._automatic import choose
+from jaxcg.precondition._blocks import layout_for
 from jaxcg.precondition._compact import Compact
 from jaxcg.precondition._dense import DenseMatrix
 from jaxcg.precondition._fixed import Operator
+from jaxcg.precondition._kronecker import Factored
 from jaxcg.precondition._rescaled import Rescaled
 from jaxcg.precondition._two_loop import TwoLoop
 
-Learned: TypeAlias = Automatic | Dense | LimitedMemory
+Learned: TypeAlias = Automatic | Dense | Kronecker | LimitedMemory
 Preconditioner: TypeAlias = Callable[[Tree], Tree] | Learned | None
 
 
@@ -26,12 +27,13 @@ def metric_for(
     """The metric for variables like `x`, and the packing of the vectors that it is given."""
     packing = Packing() if sharded else packing_for(x)
     if isinstance(preconditioner, Automatic):
-        itemsize = tree.scalar_dtype(x).itemsize
-        preconditioner = choose(tree.size(x), itemsize, sharded, cost, preconditioner.max_bytes)
+        preconditioner = choose(preconditioner, x, sharded, cost)
     if preconditioner is None:
         return Metric(), packing
     if isinstance(preconditioner, Dense):
         return Rescaled(DenseMatrix()), packing
+    if isinstance(preconditioner, Kronecker):
+        return Rescaled(Factored(preconditioner.memory, layout_for(x), packing)), packing
     if not isinstance(preconditioner, LimitedMemory):
         return Operator(preconditioner, packing), packing
     if preconditioner.diagonal:

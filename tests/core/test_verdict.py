@@ -295,7 +295,9 @@ def test_the_examination_runs_in_a_loop_on_the_host(off, finding):
     x = np.ones(3) + [off, 0, -off]
     state = jax.device_get(Method().init(lambda x: 1 + rosenbrock(x), x))
     on_the_host = functools.partial(run_stage, NumPyObjective(), HostFlow())
-    report = examine(Space(), on_the_host, state, x, np.False_, np.int32(50), HostFlow())
+    report = examine(
+        Space(), on_the_host, state, x, np.zeros(()), np.False_, np.int32(50), HostFlow()
+    )
     assert report.finding == finding
     assert 0 < report.evaluations < 15
 

@@ -1,5 +1,6 @@
 """`conjugate_gradient`, a whole optax optimizer."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -19,13 +20,14 @@ from jaxcg._base.part import Opaque
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.diagnosis import UntraceableError
+from jaxcg._compile.objective import checked_output
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core import record
 from jaxcg._core.state import Step
 from jaxcg._core.status import Status
 from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.given import given
-from jaxcg._solve.method import Method, check_method
+from jaxcg._solve.method import Method, automatic, check_method
 
 _USAGE = """conjugate_gradient needs {}. Call it as
 
@@ -63,6 +65,7 @@ def conjugate_gradient(
     value_fn: Callable[..., Array] | None = None,
     lower: Any = None,
     upper: Any = None,
+    has_aux: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """A whole optax optimizer: the direction and the line search. Use it as `optax.lbfgs()`.
 
@@ -73,10 +76,11 @@ def conjugate_gradient(
 
     Args:
         method: The beta rule, line search, restart rule and preconditioner. The default is plain
-            CG; `jaxcg.methods.automatic()` learns the problem's scale.
+            CG, in three vectors; `jaxcg.optimizer()` is far quicker on a network.
         value_fn: The loss, for a caller that cannot pass it to `update`, as Flax's `TrainState`.
         lower: As in `minimize`. Parameters outside the bounds are clipped by the first update.
         upper: Likewise.
+        has_aux: Whether `value_fn` returns `(loss, aux)`. The `aux` is not used.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
@@ -131,7 +135,8 @@ def conjugate_gradient(
 
         def with_extra(traced: Tree, fixed: Tree) -> tuple[Tree, ConjugateGradientState]:
             def fun(x: Tree, traced: Tree) -> Array:
-                return loss(x, **variables.merge(traced, fixed))
+                named = functools.partial(loss, **variables.merge(traced, fixed))
+                return checked_output(named, x, (), has_aux)[0]
 
             user = given(fun, carried, (traced,), has_aux=False, owner=loss)
             return call_compiled(one_update, method, user, x, bounds, told, state)
@@ -143,3 +148,29 @@ def conjugate_gradient(
         return _with_zeros(steps, carried), new
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def optimizer(**options: Any) -> optax.GradientTransformationExtraArgs:
+    """The optax optimizer for training small models. It has no learning rate.
+
+    This is `conjugate_gradient` with `methods.automatic(kronecker=True)`, which learns a full
+    matrix for a few hundred parameters, and Kronecker factors for the weights of a larger network.
+
+    Args:
+        **options: Those of `conjugate_gradient`: `value_fn`, `has_aux`, `lower` and `upper`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxcg, optax
+        >>> loss, params = lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2)
+        >>> optimizer = jaxcg.optimizer()
+        >>> state = optimizer.init(params)
+        >>> for _ in range(3):
+        ...     value, grad = jax.value_and_grad(loss)(params)
+        ...     updates, state = optimizer.update(
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss
+        ...     )
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params.round(4))
+        [2. 2.]
+    """
+    return conjugate_gradient(**{"method": automatic(kronecker=True)} | options)

@@ -81,13 +81,15 @@ def examine(
     run_stage: RunStage,
     state: State,
     start: Tree,
+    expected: Array,
     suspected: Array,
     budget: Array,
     flow: Flow,
 ) -> Report:
     """Examine the point of a run that began at `start`, with at most `budget` evaluations.
 
-    `suspected` says that the run has met a saddle before, and so may well meet another.
+    `expected` is what the run expects of its next step. `suspected` says that it has met a saddle
+    before, and so may well meet another.
     """
     centre = Centre(space, state.x, state.value, state.grad)
     tolerances = flow.call(tolerances_at, state)
@@ -95,7 +97,7 @@ def examine(
     known = tolerances, slopes
     left = budget - slopes.evaluations
 
-    limits, solved = run_stage(newton.STAGE, centre, left, *known, state, start)
+    limits, solved = run_stage(newton.STAGE, centre, left, *known, state, start, expected)
     left = left - solved.evaluations
 
     moves, moved = run_stage(flat.STAGE, centre, left, *known, state.aux)

@@ -15,10 +15,11 @@ from jaxcg._core.differences import Centre
 from jaxcg._core.scales import Scales
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, evaluations
-from jaxcg._core.status import Finding, is_cut_off
+from jaxcg._core.status import Finding, is_cut_off, is_running
 
 CYCLES = 20  # times n steps that do not suffice show a valley too narrow to measure
 UNDERSTATED = 16.0  # how many times too short Newton's step came out in such valleys
+DECAY = 4.0  # the power of the iterations by which a slow run's excess is taken to fall
 NOT_CONVEX = 10.0  # how many times more a slope may gain, where the valley steepens further on
 
 
@@ -152,13 +153,32 @@ def _scaled(centre: Centre, limits: Limits, grad: Tree) -> Tree:
     )
 
 
+def _still_gains(tolerances: Tolerances, slopes: Slopes, state: State, expected: Array) -> Array:
+    """Whether a run that has not stalled has something left to gain, at its present pace.
+
+    A learned metric can follow a valley that a few steps of linear CG never find. And while it
+    does, rounding has not stopped it, whatever `norm2` says: among many variables that is too high.
+    """
+    left = expected * state.iterations.astype(expected.dtype) / DECAY
+    left = jnp.where(state.value > 0, jnp.minimum(left, tolerances.value), left)
+    goes_on = is_running(state.status) | is_cut_off(state.status)
+    return goes_on & (left > tolerances.negligible_gain(slopes.norm2))
+
+
 def _begin(
-    centre: Centre, tolerances: Tolerances, slopes: Slopes, state: State, start: Tree
+    centre: Centre,
+    tolerances: Tolerances,
+    slopes: Slopes,
+    state: State,
+    start: Tree,
+    expected: Array,
 ) -> tuple[Limits, Newton]:
     limits = _limits(centre, tolerances, slopes, state, start)
     solve = first_solve(_scaled(centre, limits, tree.negate(centre.uphill)))
+    early = not _is_thorough(centre.x) and _still_gains(tolerances, slopes, state, expected)
     finding = first_of(
         (slopes.finding != Finding.PASSED.value, slopes.finding),
+        (early, Finding.GAIN),
         (solve.rr <= limits.rr, Finding.PASSED),
         otherwise=Finding.NONE,
     )

@@ -56,8 +56,14 @@ class Tolerances(Part):
         It is the cost of rounding `x`, and 2e-20 or 1e-11 of the decrease, as far as an error of
         3e-7 in `x` would explain that.
         """
-        of_decrease = jnp.minimum(1e-4 * self.eps * self.decrease, 1e-13 * norm2)
-        return (ROUNDINGS * self.eps) ** 2 * norm2 + of_decrease
+        return (ROUNDINGS * self.eps) ** 2 * norm2 + self._of_decrease(norm2)
+
+    def _of_decrease(self, norm2: Array) -> Array:
+        return jnp.minimum(1e-4 * self.eps * self.decrease, 1e-13 * norm2)
+
+    def negligible_gain(self, norm2: Array) -> Array:
+        """The gain that does not matter, with no allowance for rounding or noise."""
+        return self.gain * self.value + self._of_decrease(norm2)
 
     def hidden(self, norm2: Array, noise: Array) -> Array:
         """The gain that the measured `noise` hides from a run that is stalling."""

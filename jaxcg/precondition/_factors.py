@@ -1,0 +1,127 @@
+"""A factor for one side of a stack of matrices, which is learned by matrix products alone.
+
+A factor is `U Uᴴ`, so it is positive definite whatever becomes of its root U. In the coordinates
+in which it is the identity, let `a` be a change in the gradient and `b` the step that made it,
+each with this side's index first. The factor is right if `E = a aᴴ - b bᴴ` is zero on average, and
+`U ← U exp(-ηE)` moves it that way. This is the descent of Li's PSGD, and to first order it is the
+BFGS update projected on the factor.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import tree
+
+MOST_CHANGE = 0.6  # of the root in one step, as the Frobenius norm of its logarithm
+STEP_WEIGHT = 0.8  # of `b bᴴ` in E
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _along(matrix: Array, stack: Array, axis: int) -> Array:
+    """Each matrix times that axis of its member of the stack."""
+    axes = list(range(stack.ndim))
+    result = [stack.ndim if one == axis else one for one in axes]
+    return jnp.einsum(matrix, [0, stack.ndim, axis], stack, axes, result, precision="highest")
+
+
+def _others(stack: Array, axis: int) -> tuple[int, ...]:
+    return tuple(one for one in range(1, stack.ndim) if one != axis)
+
+
+def _gram(stack: Array, axis: int) -> Array:
+    """`a aᴴ`, summed over the other sides, and over the devices that hold them."""
+    others = _others(stack, axis)
+    sharding = jax.typeof(stack).sharding
+    whole = sharding.update(spec=jax.P()) if sharding.mesh.explicit_axes else None
+    axes = (others, others), ((0,), (0,))
+    return lax.dot_general(stack, stack.conj(), axes, lax.Precision.HIGHEST, out_sharding=whole)
+
+
+def _limited(error: Array, rate: Array) -> Array:
+    """`ηE`, with η no more than the `rate`."""
+    norm = jnp.sqrt(jnp.sum(tree.squared(error), tuple(range(1, error.ndim)), keepdims=True))
+    return error * (rate / jnp.maximum(1, rate * norm / MOST_CHANGE))
+
+
+def _in_range(lengths: Array) -> tuple[Array, Array]:
+    """The lengths of a root's rows over the largest, and that one."""
+    lengths = jnp.where(jnp.isfinite(lengths), lengths, 1)
+    largest = jnp.max(lengths, 1)
+    shortest = jnp.finfo(lengths.dtype).tiny ** 0.25  # a matrix has the squares of two sides
+    return jnp.fmax(lengths / largest[:, None], shortest), largest
+
+
+class DiagonalFactor(NamedTuple):
+    root: Array
+
+    def _spread(self, stack: Array, axis: int) -> Array:
+        return jnp.expand_dims(self.root, _others(stack, axis))
+
+    def times_root(self, stack: Array, axis: int) -> Array:
+        return self._spread(stack, axis) * stack
+
+    def times_adjoint(self, stack: Array, axis: int) -> Array:
+        return self.times_root(stack, axis)
+
+    def times_inverse(self, stack: Array, axis: int) -> Array:
+        return stack / self._spread(stack, axis)
+
+    def learned(
+        self, a: Array, b: Array, axis: int, rate: Array, forgets: Array
+    ) -> tuple["DiagonalFactor", Array]:
+        error = jnp.sum(tree.squared(a) - STEP_WEIGHT * tree.squared(b), _others(a, axis))
+        root, size = _in_range(self.root * (1 - _limited(error, rate)))
+        return DiagonalFactor(root), size
+
+
+class FullFactor(NamedTuple):
+    root: Array
+    inverse: Array  # of the root, to a few per cent. Only the learning uses it
+
+    def times_root(self, stack: Array, axis: int) -> Array:
+        return _along(self.root, stack, axis)
+
+    def times_adjoint(self, stack: Array, axis: int) -> Array:
+        return _along(self.root.conj().mT, stack, axis)
+
+    def times_inverse(self, stack: Array, axis: int) -> Array:
+        return _along(self.inverse, stack, axis)
+
+    def learned(
+        self, a: Array, b: Array, axis: int, rate: Array, forgets: Array
+    ) -> tuple["FullFactor", Array]:
+        """The next factor, and the size that was divided out of its root."""
+        identity = jnp.eye(self.root.shape[1], dtype=self.root.dtype)[None]
+        change = _limited(_gram(a, axis) - STEP_WEIGHT * _gram(b, axis), rate)
+        root = _product(self.root, identity - change)
+        inverse = _product(identity + change, self.inverse)
+        # One step of Newton and Schulz squares the error in the inverse.
+        error = identity - _product(inverse, root)
+        inverse = inverse + _product(error, inverse)
+
+        # A root that is too near singular for that goes back to its diagonal.
+        lengths, size = _in_range(jnp.linalg.norm(root, axis=2))
+        sound = jnp.sum(tree.squared(error), (1, 2), keepdims=True) < 1
+        sound &= ~forgets
+        return FullFactor(
+            root=jnp.where(sound, root / size[:, None, None], identity * lengths[:, None]),
+            inverse=jnp.where(sound, inverse * size[:, None, None], identity / lengths[:, None]),
+        ), size
+
+
+Factor = DiagonalFactor | FullFactor
+
+
+def unit_factor(stack: Array, axis: int, full: bool) -> Factor:
+    """The identity, for one side of this stack."""
+    if not full:
+        return DiagonalFactor(jnp.ones_like(jnp.sum(stack.real, _others(stack, axis))))
+    zeros = jnp.zeros_like(_gram(stack, axis))
+    identity = zeros + jnp.eye(stack.shape[axis], dtype=stack.dtype)[None]
+    return FullFactor(identity, identity)

@@ -1,0 +1,130 @@
+"""L-BFGS over a first matrix that is, for each leaf, a Kronecker product of learned factors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.metric import Metric, Secant
+from jaxcg._base.packing import Packing
+from jaxcg._base.part import static
+from jaxcg._base.scattered import scattered
+from jaxcg._base.tree import Tree
+from jaxcg.precondition._blocks import Layout
+from jaxcg.precondition._factors import Factor, unit_factor
+from jaxcg.precondition._pair import Pair, normalised
+from jaxcg.precondition._ring import Ring, corrected, empty_ring, with_pair
+
+FIRST_SCALE = 1.5  # times the usual s·y / y·Hy
+
+
+class Roots(NamedTuple):
+    """For each matrix of a stack, `H = W Wᴴ`, where W is its `scale` times its sides' roots."""
+
+    scale: Array
+    factors: tuple[Factor, ...]
+
+    def _scale(self) -> Array:
+        return jnp.expand_dims(self.scale, range(1, len(self.factors) + 1))
+
+    def times(self, stack: Array) -> Array:
+        for axis, factor in enumerate(self.factors, 1):
+            stack = factor.times_root(stack, axis)
+        return self._scale() * stack
+
+    def times_adjoint(self, stack: Array) -> Array:
+        for axis, factor in enumerate(self.factors, 1):
+            stack = factor.times_adjoint(stack, axis)
+        return self._scale() * stack
+
+    def times_inverse(self, stack: Array) -> Array:
+        for axis, factor in enumerate(self.factors, 1):
+            stack = factor.times_inverse(stack, axis)
+        return stack / self._scale()
+
+    def learned(self, a: Array, b: Array, rate: Array, forgets: Array, growth: Array) -> "Roots":
+        learned = [
+            factor.learned(a, b, axis, rate, forgets) for axis, factor in enumerate(self.factors, 1)
+        ]
+        scale = growth * self.scale
+        for _, size in learned:
+            scale = scale * size
+        scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, self.scale)
+        return Roots(scale, tuple(factor for factor, _ in learned))
+
+
+def _blurred(change: Tree, seed: Array) -> Tree:
+    """The change in the gradient, with noise of `√eps` of its size.
+
+    A factor would otherwise grow without end along a direction that has no curvature, and the
+    steps would follow the rounding errors there.
+    """
+    noise = jnp.sqrt(tree.epsilon(change) * tree.dot(change, change) / tree.size(change))
+    return tree.move(change, noise, scattered(change, seed))
+
+
+class FactoredRing(NamedTuple):
+    ring: Ring  # with no diagonal
+    roots: tuple[Roots, ...]  # for each block
+
+
+class Factored(Metric):
+    """The metric of `Kronecker(size)`."""
+
+    size: int = static()
+    layout: Layout = static()
+    packing: Packing = static()
+    learns = True
+    needs_probes = False
+
+    @property
+    def name(self) -> str:
+        return f"Kronecker({self.size})"
+
+    def _stacks(self, v: Tree) -> list[Array]:
+        return self.layout.stack(self.packing.unpack(v))
+
+    def init(self, x: Tree) -> FactoredRing:
+        dtype = tree.scalar_dtype(x)
+        roots = []
+        stacks = self._stacks(tree.widened(tree.zeros_like(x), dtype))
+        for block, stack in zip(self.layout.blocks, stacks, strict=True):
+            factors = (unit_factor(stack, axis, full) for axis, full in enumerate(block.full, 1))
+            roots.append(Roots(jnp.ones(block.height, dtype), tuple(factors)))
+        return FactoredRing(empty_ring(x, self.size), tuple(roots))
+
+    def apply(self, memory: FactoredRing, x: Tree, v: Tree) -> Tree:
+        def first_matrix(v: Tree) -> Tree:
+            leaves = self.packing.unpack(v)
+            stacks = zip(memory.roots, self.layout.stack(leaves), strict=True)
+            images = [roots.times(roots.times_adjoint(stack)) for roots, stack in stacks]
+            return self.packing.pack(self.layout.unstack(images, leaves))
+
+        return corrected(memory.ring, first_matrix, v)
+
+    def _next_roots(
+        self, old: tuple[Roots, ...], pair: Pair, forgets: Array, seed: Array
+    ) -> tuple[Roots, ...]:
+        a = list(map(Roots.times_adjoint, old, self._stacks(_blurred(pair.y, seed))))
+        b = list(map(Roots.times_inverse, old, self._stacks(pair.s)))
+        norms = jnp.sqrt(jnp.stack([tree.dot(a, a), tree.dot(b, b)]))
+        usable = jnp.all((norms > 0) & jnp.isfinite(norms))
+        unit = lambda stack, norm: jnp.where(usable, stack / norm, 0)
+        rate = sum(block.height for block in self.layout.blocks)
+        growth = jnp.where(usable, FIRST_SCALE**0.5 / norms[0], 1)
+        forgets |= pair.usable & ~usable
+        return tuple(
+            roots.learned(unit(a, norms[0]), unit(b, norms[1]), rate, forgets, growth)
+            for roots, a, b in zip(old, a, b, strict=True)
+        )
+
+    def learn(self, memory: FactoredRing, secant: Secant) -> FactoredRing:
+        pair = normalised(secant)
+        ring = with_pair(memory.ring, pair, secant.misled)
+        return FactoredRing(
+            ring, self._next_roots(memory.roots, pair, secant.misled, secant.iterations)
+        )
+
+    def is_trusted(self, memory: FactoredRing) -> Array:
+        return memory.ring.stored > 0
