@@ -1,156 +1,177 @@
-"""Time to a target loss and bytes of optimizer state, in float32, beside L-BFGS and a tuned Adam.
+"""Training small networks with no options. Name some of level, clock, batches.
 
-Adam gets the best of several learning rates, constant or decaying, for each start.
+level: evaluations and time of `minimize` to 2% above the loss that optax's L-BFGS has after 2,000
+    evaluations, in float64.
+clock: the loss of `jaxcg.optimizer()` after the time of 1,000 steps of L-BFGS, in float32, beside
+    tuned Adam, Muon and SOAP.
+batches: the same against tuned Adam, when each step has a new batch.
 """
 
 import functools
+import sys
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from matplotlib import pyplot
 from sklearn import datasets
 
 import jaxcg
-from benchmarks import table
+from benchmarks import jobs, networks, peers, table, trainers
 from benchmarks.timing import compiled, race
+from benchmarks.trainers import Trainer, tuned_curve
 
-MAX_STEPS = 10_000
-SEEDS = range(3)
-AUTOMATIC = functools.partial(jaxcg.conjugate_gradient, jaxcg.methods.automatic())
-ADAMS = [(rate, decay) for rate in (3e-3, 1e-2, 3e-2, 1e-1) for decay in (1.0, 0.3)]
-
-
-def classifier(key):
-    images, labels = datasets.load_digits(return_X_y=True)
-
-    def loss(model):
-        errors = optax.softmax_cross_entropy_with_integer_labels(
-            jax.vmap(model)(images / 16), labels
-        )
-        return errors.mean() + 1e-4 * sum(jnp.sum(layer.weight**2) for layer in model.layers)
-
-    return eqx.nn.MLP(64, 10, 32, 1, jnp.tanh, key=key), loss, 0.045
+NETWORKS = networks.TUNED | networks.HELD_OUT
+DRAWN = "square Poisson", "Burgers", "picture", "deep digits"
+peers.BUDGET = 2000
+LBFGS_STEPS = 1000
+BATCH_STEPS = 500
+BATCH_SIZES = 16, 64, 256, 1024
 
 
-def physics(key):
-    points = jnp.linspace(0, 1, 64)
-
-    def loss(u):
-        residual = jax.vmap(jax.grad(jax.grad(u)))(points) + jnp.pi**2 * jnp.sin(jnp.pi * points)
-        return jnp.mean(residual**2) + u(points[0]) ** 2 + u(points[-1]) ** 2
-
-    return eqx.nn.MLP("scalar", "scalar", 16, 2, jnp.tanh, key=key), loss, 1e-4
+def count(tree):
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def adam(rate, decay):
-    return optax.with_extra_args_support(optax.adam(lambda step: rate * decay ** (step / 1000)))
+def to_the_level(loss, params):
+    """L-BFGS's evaluations and seconds, and ours as ratios to those."""
+    flat, vector = jobs.flat(loss, params)
+    lbfgs = compiled(lambda x, level: peers.optax_lbfgs(flat, x, 0.0, level), vector, 0.0)
+    level = 1.02 * float(flat(lbfgs(vector, 0.0).x))
+    stop = lambda state: state.value <= level
+    runs = {
+        "ours": functools.partial(
+            compiled(lambda p: jaxcg.minimize(loss, p, callback=stop), params), params
+        ),
+        "theirs": functools.partial(lbfgs, vector, level),
+    }
+    ends = {}
+    times = race({name: lambda n=name: ends.setdefault(n, runs[n]()).x for name in runs}, 1)
+    if times["theirs"] < 10:
+        times = race(runs, 2)
+    spent = int(ends["theirs"].gradients)
+    ours = ends["ours"].gradient_evaluations + ends["ours"].value_evaluations / 2
+    ratios = float(ours) / spent, times["ours"] / times["theirs"]
+    return spent, times["theirs"], ratios if ends["ours"].value <= level else (np.inf, np.inf)
 
 
-def train(make, loss, target, params, numbers, limit):
-    optimizer = make(*numbers)
-    both = (
-        (lambda p, state: jax.value_and_grad(loss)(p))
-        if numbers
-        else optax.value_and_grad_from_state(loss)
-    )
-
-    def step(carry):
-        params, state, _, count = carry
-        value, grad = both(params, state=state)
-        updates, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=loss
-        )
-        return optax.apply_updates(params, updates), state, value, count + 1
-
-    start = params, optimizer.init(params), jnp.array(jnp.inf, float), 0
-    return jax.lax.while_loop(lambda c: ~(c[2] <= target) & (c[3] < limit), step, start)[1:]
-
-
-def main():
+@jax.enable_x64(True)
+def level():
     lines = []
-    for task in (classifier, physics):
-        model, of_model, target = task(jax.random.key(0))
-        params, rest = eqx.partition(model, eqx.is_inexact_array)
-        loss = lambda p, of_model=of_model, rest=rest: of_model(eqx.combine(p, rest))
-        choices = {
-            "jaxcg": (AUTOMATIC, [()]),
-            "jaxcg, plain": (jaxcg.conjugate_gradient, [()]),
-            "L-BFGS": (optax.lbfgs, [()]),
-            "Adam": (adam, ADAMS),
-        }
-        programs = {
-            name: compiled(functools.partial(train, make, loss, target), params, tried[0], 0)
-            for name, (make, tried) in choices.items()
-        }
-        times, ends = [], []
-        for seed in SEEDS:
-            params, runs = eqx.filter(task(jax.random.key(seed))[0], eqx.is_inexact_array), {}
-            for name, (_, tried) in choices.items():
-                fewest = MAX_STEPS
-                for numbers in tried:
-                    steps = int(programs[name](params, numbers, fewest)[2])
-                    if steps < fewest or name not in runs:
-                        fewest, runs[name] = (
-                            steps,
-                            functools.partial(programs[name], params, numbers, MAX_STEPS),
-                        )
-            ends.append({name: run() for name, run in runs.items()})
-            times.append(race(runs, 2))
-        for name in choices:
-            ratio = np.exp(np.mean([np.log(one[name] / one["jaxcg"]) for one in times]))
-            lines.append(
-                [
-                    f"{task.__name__} to {target:g}",
-                    name,
-                    sum(int(end[name][1] <= target) for end in ends),
-                    int(np.median([end[name][2] for end in ends])),
-                    f"{1e3 * np.median([one[name] for one in times]):.0f}",
-                    f"{ratio:.2f}",
-                    f"{sum(leaf.nbytes for leaf in jax.tree.leaves(ends[0][name][0])):,}",
-                ]
-            )
-    print(
-        table.markdown(
-            [
-                "task",
-                "optimizer",
-                f"reached, of {len(SEEDS)}",
-                "steps",
-                "ms",
-                "/ jaxcg",
-                "bytes of state",
-            ],
-            lines,
+    for group in (networks.TUNED, networks.HELD_OUT):
+        found = []
+        for name, make in group.items():
+            loss, params = make()
+            spent, seconds, ratios = to_the_level(loss, params)
+            vectors = count(jax.eval_shape(jaxcg.optimizer().init, params)) / count(params)
+            found.append(ratios)
+            theirs = f"{spent:,}, {seconds:.1f} s"
+            ours = "{:.2f}, {:.2f}".format(*ratios)
+            lines.append([name, f"{count(params):,}", theirs, ours, f"{vectors:.0f}"])
+            print(*lines[-1], file=sys.stderr)
+        means = "{:.2f}, {:.2f}".format(*np.exp(np.log(found).mean(0)))
+        lines.append(["geometric mean", "", "", means, ""])
+    return ["network", "n", "L-BFGS", "jaxcg / L-BFGS", "vectors of state"], lines
+
+
+def curves_for(loss, params):
+    judge = jax.jit(loss)
+    lbfgs, ours = (
+        Trainer(make, lambda _: loss, params, cached=True)
+        for make in (optax.lbfgs, jaxcg.optimizer)
+    )
+    lbfgs.pace((), 1)
+    curves = {"L-BFGS": lbfgs.curve((), judge, LBFGS_STEPS)}
+    limit = curves["L-BFGS"][-1, 0]
+    curves["jaxcg"] = ours.curve((), judge, int(limit / ours.pace((), 20) / 2), limit)
+    for name, make in trainers.WITH_A_RATE.items():
+        curves[name], settings = tuned_curve(make, lambda _: loss, params, judge, limit)
+        print(name, settings, f"{curves[name][-1, 0] / limit:.2f} of the time", file=sys.stderr)
+    return curves
+
+
+def draw(curves):
+    figure, row = pyplot.subplots(1, len(DRAWN), figsize=(12, 3.2), layout="constrained")
+    for axes, network in zip(row, DRAWN, strict=True):
+        for name, curve in curves[network].items():
+            axes.semilogy(*curve.T, label=name, linewidth=2.5 if name == "jaxcg" else 1.2)
+        axes.set(title=network, xlabel="seconds")
+        axes.grid(alpha=0.3)
+    row[0].set_ylabel("loss")
+    row[-1].legend()
+    figure.savefig(table.FIGURES / "training.png", dpi=100)
+
+
+def clock():
+    names = ["jaxcg", "L-BFGS", *trainers.WITH_A_RATE]
+    lines, curves = [], {}
+    for network, make in NETWORKS.items():
+        found = curves[network] = curves_for(*make())
+        losses = [f"{found[name][-1, 1]:.3g}" for name in names]
+        lines.append([network, f"{found['L-BFGS'][-1, 0]:.1f} s", *losses])
+        print(*lines[-1], file=sys.stderr)
+        jax.clear_caches()
+    draw(curves)
+    return ["network", "time", *names], lines
+
+
+def streams():
+    """For each task: its loss on a batch, how to draw one, the data it is judged on, its widths."""
+    images, labels = map(jnp.asarray, datasets.load_digits(return_X_y=True))
+
+    def points(key, size):
+        return jax.random.uniform(key, (size, 2))
+
+    def samples(key, size, noise=0.1):
+        x = jax.random.uniform(key, (size, 5))
+        y = (
+            jnp.sin(3 * x[:, 0] * x[:, 1])
+            + 2 * (x[:, 2] - 0.5) ** 2
+            + x[:, 3] * jnp.cos(4 * x[:, 4])
         )
-    )
+        return x, y + noise * jax.random.normal(jax.random.fold_in(key, 1), (size,))
+
+    def rows(key, size):
+        chosen = jax.random.choice(key, len(labels), (size,))
+        return images[chosen], labels[chosen]
+
+    def squares(p, batch):
+        return jnp.mean((jobs.network(p, batch[0])[:, 0] - batch[1]) ** 2)
+
+    def errors(p, batch):
+        return jobs.cross_entropy(jobs.network(p, batch[0] / 16), batch[1]) + 1e-4 * jobs.decay(p)
+
+    key = jax.random.key(1)
+    return {
+        "Poisson": (networks.poisson_loss, points, points(key, 2000), [2, 40, 40, 40, 1]),
+        "noisy regression": (squares, samples, samples(key, 4000, 0), [5, 48, 48, 1]),
+        "digits": (errors, rows, (images, labels), [64, 32, 10]),
+    }
 
 
-def in_double():
-    """The loss of the physics network after the time of 2,000 steps of L-BFGS."""
+def on_batches(loss, sample, test, widths, size):
+    def loss_at(step):
+        batch = sample(jax.random.fold_in(jax.random.key(0), step), size)
+        return lambda p: loss(p, batch)
+
+    params = jobs.layers(widths)
+    judge = jax.jit(lambda p: loss(p, test))
+    trainer = Trainer(jaxcg.optimizer, loss_at, params, cached=True)
+    trainer.pace((), 1)
+    ours = trainer.curve((), judge, BATCH_STEPS)
+    adam, _ = tuned_curve(trainers.WITH_A_RATE["Adam"], loss_at, params, judge, ours[-1, 0])
+    return f"{ours[-1, 1]:.2g}, {adam[-1, 1]:.2g}"
+
+
+def batches():
     lines = []
-    model, of_model, _ = physics(jax.random.key(0))
-    params, rest = eqx.partition(model, eqx.is_inexact_array)
-    loss = lambda p: of_model(eqx.combine(p, rest))
-    ours, theirs = (
-        compiled(functools.partial(train, make, loss, 0.0), params, (), 0)
-        for make in (AUTOMATIC, optax.lbfgs)
-    )
-    for seed in SEEDS:
-        params = eqx.filter(physics(jax.random.key(seed))[0], eqx.is_inexact_array)
-        runs = {
-            "ours": functools.partial(ours, params, (), 500),
-            "theirs": functools.partial(theirs, params, (), 2000),
-        }
-        times = race(runs)
-        steps = int(500 * times["theirs"] / times["ours"])
-        losses = ours(params, (), steps)[1], runs["theirs"]()[1]
-        lines.append([seed, f"{times['theirs']:.2f} s", steps, *(f"{one:.0e}" for one in losses)])
-    print(table.markdown(["start", "time", "jaxcg's steps", "its loss", "L-BFGS's loss"], lines))
+    for task, stream in streams().items():
+        lines.append([task, *(on_batches(*stream, size) for size in BATCH_SIZES)])
+        print(*lines[-1], file=sys.stderr)
+    return ["jaxcg's loss, Adam's", *map(str, BATCH_SIZES)], lines
 
 
 if __name__ == "__main__":
-    main()
-    with jax.enable_x64(True):
-        in_double()
+    for part in sys.argv[1:] or ["level", "clock", "batches"]:
+        print(table.markdown(*globals()[part]()), end="\n\n", flush=True)

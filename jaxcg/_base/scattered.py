@@ -12,10 +12,15 @@ from jaxcg._base.tree import Tree
 FACTORS = 0x7FEB352D, 0x846CA68B - 2**32, 0x7FEB352D
 
 
-def _hashed(like: Array, first: Array) -> Array:
-    bits = first + jnp.arange(like.size, dtype=jnp.int32).reshape(like.shape)
+def mixed(bits: Array) -> Array:
+    """A hash of each int32."""
     for factor in FACTORS:
         bits = (bits ^ (bits >> 15)) * factor
+    return bits
+
+
+def _hashed(like: Array, first: Array) -> Array:
+    bits = mixed(first + jnp.arange(like.size, dtype=jnp.int32).reshape(like.shape))
     return jnp.zeros_like(like) + bits.astype(like.dtype) * (math.sqrt(3) / 2**31)
 
 

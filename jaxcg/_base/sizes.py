@@ -14,7 +14,7 @@ SMALL_MATRIX = 512  # its matrix stays in the cache
 ALWAYS_PAIRS = 2**15  # the pairs of L-BFGS stay in the cache
 SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
 
-# The factors of `Kronecker`.
+# The factors of `Kronecker`. These shape the states that users have stored.
 LONGEST_SIDE = 512  # entries; the work on a full factor grows with their cube
 LONGEST_WINDOW = 7  # entries in an axis that may be a convolution's
 LONGEST_JOINED = 160  # entries in a side that is made of several axes

@@ -101,6 +101,17 @@ def _warn_of_integers(name: str, x0: Tree) -> None:
             )
 
 
+def _warn_of_batch_statistics(name: str, x0: Tree) -> None:
+    normalises = lambda node: _is_of(node, "flax.nnx", "BatchNorm")
+    layers = filter(normalises, jax.tree.leaves(x0, is_leaf=normalises))
+    if not all(layer.use_running_average for layer in layers):
+        warn(
+            f"{name} has a BatchNorm in training mode, whose running statistics are not fitted. "
+            "Before eval(), call set_attributes(momentum=0.0) on the fitted model and run it once "
+            "on the training data. Or call eval() before the fit, to hold the statistics fixed."
+        )
+
+
 def split(x0: Tree, name: str = "x0", *, joins_lists: bool = True) -> tuple[Tree, Tree]:
     """The variables and the leaves that are carried along, each with None in the other's places.
 
@@ -122,6 +133,7 @@ def split(x0: Tree, name: str = "x0", *, joins_lists: bool = True) -> tuple[Tree
         raise ValueError(f"{name}, a {type(x0).__name__}, holds no numbers to minimise over.")
     if all(moves):
         return x0, None
+    _warn_of_batch_statistics(name, x0)
     leaves, structure = jax.tree.flatten(x0)
     chosen = [leaf if one else None for leaf, one in zip(leaves, moves, strict=True)]
     return split_like(jax.tree.unflatten(structure, chosen), x0)

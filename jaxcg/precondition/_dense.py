@@ -9,9 +9,8 @@ from jaxcg._base import tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.tree import Tree
-from jaxcg.precondition._pair import normalised
+from jaxcg.precondition._pair import FIRST_SCALE, normalised
 
-FIRST_SCALE = 1.5  # times the usual s·y / y·y, which suits only the stiffest direction
 EARLY_UPDATES = 10  # in which H may shrink as well as grow
 EARLY_SHRINK = 0.7  # the most that it may in one of them
 

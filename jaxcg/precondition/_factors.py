@@ -1,10 +1,13 @@
 """A factor for one side of a stack of matrices, which is learned by matrix products alone.
 
 A factor is `U Uᴴ`, so it is positive definite whatever becomes of its root U. In the coordinates
-in which it is the identity, let `a` be a change in the gradient and `b` the step that made it,
-each with this side's index first. The factor is right if `E = a aᴴ - b bᴴ` is zero on average, and
-`U ← U exp(-ηE)` moves it that way. This is the descent of Li's PSGD, and to first order it is the
-BFGS update projected on the factor.
+in which it is the identity, let `a` be a change in the gradient and `b` the step that made it, each
+of unit length and with this side's index first. The factor is right if `a aᴴ` and `b bᴴ` agree on
+average, so it takes a step against their difference:
+
+    E = a aᴴ - 0.8 b bᴴ,    U ← U (I - ηE).
+
+This is the descent of Li's PSGD, and to first order it is the BFGS update projected on the factor.
 """
 
 from typing import NamedTuple
@@ -15,8 +18,10 @@ from jax import Array, lax
 
 from jaxcg._base import tree
 
-MOST_CHANGE = 0.6  # of the root in one step, as the Frobenius norm of its logarithm
-STEP_WEIGHT = 0.8  # of `b bᴴ` in E
+# Both were tuned on small networks, and neither is delicate. A step this large makes the factors
+# follow the curvature as it changes, which gains more than averaging would.
+MOST_CHANGE = 0.6  # the Frobenius norm of ηE
+STEP_WEIGHT = 0.8  # being below one, it slowly enlarges the directions that no step has explored
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -43,10 +48,10 @@ def _gram(stack: Array, axis: int) -> Array:
     return lax.dot_general(stack, stack.conj(), axes, lax.Precision.HIGHEST, out_sharding=whole)
 
 
-def _limited(error: Array, rate: Array) -> Array:
+def _limited(error: Array, rate: float) -> Array:
     """`ηE`, with η no more than the `rate`."""
     norm = jnp.sqrt(jnp.sum(tree.squared(error), tuple(range(1, error.ndim)), keepdims=True))
-    return error * (rate / jnp.maximum(1, rate * norm / MOST_CHANGE))
+    return tree.multiply(rate / jnp.maximum(1, rate * norm / MOST_CHANGE), error)
 
 
 def _in_range(lengths: Array) -> tuple[Array, Array]:
@@ -64,16 +69,16 @@ class DiagonalFactor(NamedTuple):
         return jnp.expand_dims(self.root, _others(stack, axis))
 
     def times_root(self, stack: Array, axis: int) -> Array:
-        return self._spread(stack, axis) * stack
+        return tree.multiply(self._spread(stack, axis), stack)
 
     def times_adjoint(self, stack: Array, axis: int) -> Array:
         return self.times_root(stack, axis)
 
     def times_inverse(self, stack: Array, axis: int) -> Array:
-        return stack / self._spread(stack, axis)
+        return tree.multiply(1 / self._spread(stack, axis), stack)
 
     def learned(
-        self, a: Array, b: Array, axis: int, rate: Array, forgets: Array
+        self, a: Array, b: Array, axis: int, rate: float, forgets: Array
     ) -> tuple["DiagonalFactor", Array]:
         error = jnp.sum(tree.squared(a) - STEP_WEIGHT * tree.squared(b), _others(a, axis))
         root, size = _in_range(self.root * (1 - _limited(error, rate)))
@@ -94,7 +99,7 @@ class FullFactor(NamedTuple):
         return _along(self.inverse, stack, axis)
 
     def learned(
-        self, a: Array, b: Array, axis: int, rate: Array, forgets: Array
+        self, a: Array, b: Array, axis: int, rate: float, forgets: Array
     ) -> tuple["FullFactor", Array]:
         """The next factor, and the size that was divided out of its root."""
         identity = jnp.eye(self.root.shape[1], dtype=self.root.dtype)[None]
@@ -109,10 +114,12 @@ class FullFactor(NamedTuple):
         lengths, size = _in_range(jnp.linalg.norm(root, axis=2))
         sound = jnp.sum(tree.squared(error), (1, 2), keepdims=True) < 1
         sound &= ~forgets
-        return FullFactor(
-            root=jnp.where(sound, root / size[:, None, None], identity * lengths[:, None]),
-            inverse=jnp.where(sound, inverse * size[:, None, None], identity / lengths[:, None]),
-        ), size
+        factor = lambda matrix, size, lengths: jnp.where(
+            sound,
+            tree.multiply(size[:, None, None], matrix),
+            tree.multiply(lengths[:, None], identity),
+        )
+        return FullFactor(factor(root, 1 / size, lengths), factor(inverse, size, 1 / lengths)), size
 
 
 Factor = DiagonalFactor | FullFactor

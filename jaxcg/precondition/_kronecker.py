@@ -13,10 +13,8 @@ from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._blocks import Layout
 from jaxcg.precondition._factors import Factor, unit_factor
-from jaxcg.precondition._pair import Pair, normalised
+from jaxcg.precondition._pair import FIRST_SCALE, Pair, normalised
 from jaxcg.precondition._ring import Ring, corrected, empty_ring, with_pair
-
-FIRST_SCALE = 1.5  # times the usual s·y / y·Hy
 
 
 class Roots(NamedTuple):
@@ -31,26 +29,27 @@ class Roots(NamedTuple):
     def times(self, stack: Array) -> Array:
         for axis, factor in enumerate(self.factors, 1):
             stack = factor.times_root(stack, axis)
-        return self._scale() * stack
+        return tree.multiply(self._scale(), stack)
 
     def times_adjoint(self, stack: Array) -> Array:
         for axis, factor in enumerate(self.factors, 1):
             stack = factor.times_adjoint(stack, axis)
-        return self._scale() * stack
+        return tree.multiply(self._scale(), stack)
 
     def times_inverse(self, stack: Array) -> Array:
         for axis, factor in enumerate(self.factors, 1):
             stack = factor.times_inverse(stack, axis)
-        return stack / self._scale()
+        return tree.multiply(1 / self._scale(), stack)
 
-    def learned(self, a: Array, b: Array, rate: Array, forgets: Array, growth: Array) -> "Roots":
+    def learned(self, a: Array, b: Array, rate: float, forgets: Array, growth: Array) -> "Roots":
+        """The scale takes the `growth`, and the sizes that keep each root's rows within range."""
         learned = [
             factor.learned(a, b, axis, rate, forgets) for axis, factor in enumerate(self.factors, 1)
         ]
         scale = growth * self.scale
         for _, size in learned:
             scale = scale * size
-        scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, self.scale)
+        scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
         return Roots(scale, tuple(factor for factor, _ in learned))
 
 
@@ -106,14 +105,19 @@ class Factored(Metric):
     def _next_roots(
         self, old: tuple[Roots, ...], pair: Pair, forgets: Array, seed: Array
     ) -> tuple[Roots, ...]:
+        """The roots after one more pair, with a common scale that suits that pair.
+
+        A matrix has only its share of the pair, so the largest η is the number of matrices.
+        """
         a = list(map(Roots.times_adjoint, old, self._stacks(_blurred(pair.y, seed))))
         b = list(map(Roots.times_inverse, old, self._stacks(pair.s)))
         norms = jnp.sqrt(jnp.stack([tree.dot(a, a), tree.dot(b, b)]))
         usable = jnp.all((norms > 0) & jnp.isfinite(norms))
-        unit = lambda stack, norm: jnp.where(usable, stack / norm, 0)
+        unit = lambda stack, norm: jnp.where(usable, tree.scale(1 / norm, stack), 0)
         rate = sum(block.height for block in self.layout.blocks)
-        growth = jnp.where(usable, FIRST_SCALE**0.5 / norms[0], 1)
-        forgets |= pair.usable & ~usable
+        # A sound pair that the roots cannot take shows that they are bad. All scales then restart.
+        growth = jnp.where(usable, FIRST_SCALE**0.5 / norms[0], jnp.where(pair.usable, 0.0, 1.0))
+        forgets |= growth == 0
         return tuple(
             roots.learned(unit(a, norms[0]), unit(b, norms[1]), rate, forgets, growth)
             for roots, a, b in zip(old, a, b, strict=True)
@@ -122,9 +126,8 @@ class Factored(Metric):
     def learn(self, memory: FactoredRing, secant: Secant) -> FactoredRing:
         pair = normalised(secant)
         ring = with_pair(memory.ring, pair, secant.misled)
-        return FactoredRing(
-            ring, self._next_roots(memory.roots, pair, secant.misled, secant.iterations)
-        )
+        roots = self._next_roots(memory.roots, pair, secant.misled, secant.iterations)
+        return FactoredRing(ring, roots)
 
     def is_trusted(self, memory: FactoredRing) -> Array:
         return memory.ring.stored > 0

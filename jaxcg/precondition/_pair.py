@@ -15,6 +15,8 @@ from jaxcg._base.tree import Tree
 WARM_UP = 3
 NEAR_ONE = 2.7
 
+FIRST_SCALE = 1.5  # times the usual s·y / y·Hy, which suits only the stiffest direction
+
 
 class Pair(NamedTuple):
     """`s` and `y`, both divided by `sqrt(s·y)`.

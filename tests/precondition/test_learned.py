@@ -21,7 +21,7 @@ from tests.common import (
 )
 
 MATRIX, B = random_system(0)
-LEARNED = [Dense(), LimitedMemory(3, diagonal=True)]
+LEARNED = [Dense(), LimitedMemory(3, diagonal=True), precondition.Kronecker(3)]
 
 
 def pairs_of(preconditioner):

@@ -185,6 +185,19 @@ def test_in_an_nnx_model_only_the_parameters_move():
         jaxcg.minimize(loss, tied)
 
 
+@pytest.mark.usefixtures("lenient")
+def test_a_batch_norm_in_training_mode_gets_a_warning_whose_advice_works():
+    loss = lambda model: jnp.mean((model(TIMES[:, None])[:, 0] - LINE) ** 2)
+    model = Normalised()
+    model.train()
+    with pytest.warns(UserWarning, match=r"set_attributes\(momentum=0.0\)"):
+        fitted = jaxcg.minimize(loss, model, gtol=1e-3).x
+    fitted.set_attributes(momentum=0.0)
+    loss(fitted)
+    fitted.eval()
+    assert loss(fitted) < 1e-6
+
+
 def test_a_pytree_that_cannot_be_compared_or_printed_and_a_quiet_exit():
     code = """
 import jax, jax.numpy as jnp, jaxcg

@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,23 @@ def test_sharded_parameters_stay_sharded_with_no_gather(place, method):
     assert_sharded_alike(result.grad["w"], x0["w"])
     assert "all-reduce" in solve.as_text()
     assert "all-gather" not in solve.as_text()
+
+
+@pytest.mark.parametrize("spec", [("d",), (None, "d"), ()])
+def test_a_sharded_side_gets_a_diagonal_factor(place, spec):
+    method = dataclasses.replace(jaxcg.methods.automatic(), preconditioner=precondition.Kronecker())
+    x0 = {"w": place(np.zeros((8, 12)), *spec), "b": place(np.zeros(()))}
+    weights = place(np.arange(1.0, 97).reshape(8, 12), *spec)
+    solve = jax.jit(lambda x0, w: jaxcg.minimize(separable, x0, (w,), method=method, gtol=1e-8))
+    solve = solve.lower(x0, weights).compile()
+    result = solve(x0, weights)
+    assert_close(result.x, {"w": np.ones((8, 12)), "b": 2.0})
+    assert_sharded_alike(result.x["w"], x0["w"])
+    if x0["w"].sharding.mesh.explicit_axes:
+        assert "all-gather" not in solve.as_text()
+        memory = jax.eval_shape(jaxcg.conjugate_gradient(method).init, x0).bearing.pairs
+        factors = memory.inner.roots[-1].factors
+        assert [f.root.ndim == 2 for f in factors] == [axis == "d" for axis in (*spec, 0, 0)[:2]]
 
 
 def test_bounds_and_a_matrix_on_sharded_parameters(place):

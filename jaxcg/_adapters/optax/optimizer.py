@@ -131,6 +131,8 @@ def conjugate_gradient(
         extra = _wanted_by(loss, extra)
         check_narrowing("extra_args", extra)
         bounds = read_bounds(lower, upper, x, carried)
+        if has_aux and isinstance(value, tuple):
+            value = value[0]
         told = Told(updates=updates, value=value, grad=grad)
 
         def with_extra(traced: Tree, fixed: Tree) -> tuple[Tree, ConjugateGradientState]:
@@ -173,4 +175,5 @@ def optimizer(**options: Any) -> optax.GradientTransformationExtraArgs:
         >>> print(params.round(4))
         [2. 2.]
     """
-    return conjugate_gradient(**{"method": automatic(kronecker=True)} | options)
+    options.setdefault("method", automatic(kronecker=True))
+    return conjugate_gradient(**options)

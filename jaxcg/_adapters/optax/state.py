@@ -38,7 +38,7 @@ class _Fields(NamedTuple):
     gradient_evaluations: Array
     value_evaluations: Array
     bearing: LastDirection
-    move: Step
+    move: Step  # whose `gd` is never needed again, and holds a checksum of the loss's data
     record: Record
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._adapters.optax import landing
+from jaxcg._adapters.optax.checksum import checksum
 from jaxcg._adapters.optax.state import (
     ConjugateGradientState,
     continue_from,
@@ -44,8 +45,11 @@ class Told(NamedTuple):
     grad: Tree
 
 
-def _completed(problem: Problem, x: Tree, told: Told) -> tuple[Told, Array, Array]:
-    """`told` in the packed form, and the gradients and values spent on what it lacked."""
+def _completed(problem: Problem, x: Tree, told: Told, stale: Array) -> tuple[Told, Array, Array]:
+    """`told` in the packed form, and the gradients and values spent on what it lacked.
+
+    It is of no use if its value is the `stale` one, or if the parameters are outside the bounds.
+    """
     _, objective, params, packing, box, _ = problem
     leaves = packing.unpack(params)
     updates = tree.conj(packing.pack(shaped_like(leaves, told.updates, "updates")))
@@ -58,24 +62,26 @@ def _completed(problem: Problem, x: Tree, told: Told) -> tuple[Told, Array, Arra
     gradients = jnp.int32(told.grad is None)
     values = jnp.int32(told.grad is not None and told.value is None)
     found = Told(updates=updates, value=value, grad=grad)
-    if any(box.limits):  # what was given for parameters outside the bounds is of no use
 
-        def within(_: Told) -> Told:
-            (value, _), grad = objective.with_grad(x)
-            return Told(updates=grad, value=value, grad=grad)
+    def afresh(_: Told) -> Told:
+        (value, _), grad = objective.with_grad(x)
+        return Told(updates=grad, value=value, grad=grad)
 
-        outside = box.is_outside(params)
-        found = only_if(outside, within, found)
-        gradients += outside.astype(jnp.int32)
-    return found, gradients, values
+    if told.grad is None and not any(box.limits):
+        return found, gradients, values
+    useless = box.is_outside(params) | (value == stale)
+    return only_if(useless, afresh, found), gradients + useless.astype(jnp.int32), values
 
 
-def _resume(problem: Problem, told: Told, old: ConjugateGradientState) -> tuple[State, Direction]:
+def _resume(
+    problem: Problem, told: Told, old: ConjugateGradientState, new_data: Array
+) -> tuple[State, Direction]:
     """The state from which to search, and its direction with the gradient that it was made from."""
     algorithm, _, params, packing, box, _ = problem
     last = packed(old.bearing, packing)
     x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
-    told, gradients, values = _completed(problem, x, told)
+    stale = jnp.where(new_data, old.value, jnp.nan)  # `value_and_grad_from_state` would give it
+    told, gradients, values = _completed(problem, x, told, stale)
     told = told._replace(grad=box.finite(told.grad, x), updates=box.finite(told.updates, x))
     level = told.value.astype(tree.scalar_dtype(x))
     norm = tree.max_abs(box.projected_gradient(told.grad, x))
@@ -131,7 +137,8 @@ def one_update(
     x = shaped_like(old.grad, x, "params")
     problem = prepare(method, user, x, bounds, old.bearing.pairs, by_cost=False)
     algorithm, objective, params, packing, box, _ = problem
-    state, direction = _resume(problem, told, old)
+    data = checksum(objective.constants).astype(old.move.gd.dtype)
+    state, direction = _resume(problem, told, old, new_data=data != old.move.gd)
 
     found = search(algorithm, objective, state, UNLIMITED, Flow())
     moved = found.outcome.moved
@@ -156,7 +163,7 @@ def one_update(
         gradient_evaluations=state.gradient_evaluations,
         value_evaluations=state.value_evaluations,
         bearing=remember(direction._replace(vector=taken.vector), state.pairs, goes_on, packing),
-        move=step,
+        move=step._replace(gd=data),
         record=state.record,
     )
     return packing.unpack(updates), new

@@ -53,8 +53,8 @@ def _resumed(examination: Examination, old: _Paused, there: Evaluation) -> _Paus
         if old.progress:
             last = old.progress[index]
             advanced = stage.advance(centre, known, last, old.x, there)
-            now = tree.where(index > old.waiting, now, last)
-            now = tree.once(tree.where(index == old.waiting, advanced, now))
+            now = tree.where(old.waiting < index, now, last)
+            now = tree.once(tree.where(old.waiting == index, advanced, now))
         progress.append(now)
         wishes.append((goes_on(now, budget), stage.point(centre, known, now)))
         return known, now

@@ -1,0 +1,32 @@
+"""Tells an update whether the loss has the same data as in the last one."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import tree
+from jaxcg._base.scattered import mixed
+from jaxcg._base.tree import Tree
+
+
+def _words(array: Array) -> Array:
+    """An int32 for each entry. No device has to read the bits of a float64."""
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    if jnp.iscomplexobj(array):
+        return _words(array.real) ^ mixed(_words(array.imag))
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return lax.bitcast_convert_type(array.astype(jnp.float32), jnp.int32)
+    return array.astype(jnp.int32)
+
+
+def _hash(words: Array) -> Array:
+    places = jnp.arange(words.size, dtype=jnp.int32).reshape(words.shape)
+    return jnp.sum(mixed(words + mixed(places)), dtype=jnp.int32)
+
+
+def checksum(data: Tree) -> Array:
+    """A hash of 24 bits, which a float32 holds exactly."""
+    arrays = tree.once(jax.tree.leaves(tree.stop_gradient(data)))
+    sums = jnp.stack([jnp.int32(0), *(_hash(_words(array)) for array in arrays)])
+    return (_hash(sums) >> 8).astype(jnp.float32)
