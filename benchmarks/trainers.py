@@ -80,6 +80,8 @@ class Trainer:
     """`make(*settings)` is the optimizer, and `loss_at(step)` is the loss of that step."""
 
     def __init__(self, make, loss_at, params, cached):
+        params = jax.tree.map(jnp.asarray, params)
+
         def step(settings, count, carry):
             params, state = carry
             loss = loss_at(count)
@@ -102,7 +104,7 @@ class Trainer:
         self.advance = jax.jit(advance)
         self.start = jax.jit(start)
 
-    def pace(self, settings, steps=100):
+    def pace(self, settings, steps):
         """The seconds that a step takes."""
         carry = jax.block_until_ready(self.advance(settings, 0, 10, self.start(settings)))
         return (
@@ -131,7 +133,9 @@ def tuned_curve(make, loss_at, params, judge, limit):
     middle momentum, and the others are then tried at the best rate.
     """
     trainer = Trainer(functools.partial(scheduled, make), loss_at, params, cached=False)
-    steps = int(limit / trainer.pace((1e-3, 0.9, 1000))) // READINGS * READINGS
+    settings = 1e-3, 0.9, 1000
+    pace = trainer.pace(settings, max(int(limit / trainer.pace(settings, 10) / 5), 1))
+    steps = round(limit / pace / READINGS) * READINGS
 
     @functools.cache
     def run(rung, momentum):

@@ -17,17 +17,18 @@ SHORT_RING = 10
 
 # Factors pay for weights, each of which the objective uses for many rows of data.
 WEIGHT_WORK = 40.0  # of one value, for each variable. An image's objective has 15 to 25
-FACTOR_WORK = 8.0  # the most that learning them may take, over the work of one value
+HALF_FACTORED = 5.0  # times as much, if most of them are in matrices with a diagonal side
+FACTOR_WORK = 12.0  # the most that learning the factors may take, over the work of one value
 
 
 def _factors_pay(layout: Layout, size: int, cost: Cost | None) -> bool:
     """Where the cost is not known, as under optax, matrices are taken to be weights."""
-    if 2 * layout.in_matrices < size:
+    if 2 * layout.in_matrices(any) < size:
         return False
     if cost is None:
         return True
-    work = layout.products / PRODUCTS_PER_PASS
-    return cost.work >= WEIGHT_WORK * size and work <= FACTOR_WORK * cost.work
+    least = WEIGHT_WORK * (HALF_FACTORED if 2 * layout.in_matrices(all) < size else 1) * size
+    return cost.work >= max(least, layout.products / PRODUCTS_PER_PASS / FACTOR_WORK)
 
 
 def choose(

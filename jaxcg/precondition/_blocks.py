@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -71,10 +71,9 @@ class Layout:
         sides = self._full_sides()
         return sum((4 * block.height * side**2 + 6 * block.size) * side for block, side in sides)
 
-    @property
-    def in_matrices(self) -> int:
-        """The entries of the leaves that have a full factor, and more than one row and column."""
-        return sum(block.size for block in self.blocks if any(block.full) and min(block.sides) > 1)
+    def in_matrices(self, sides: Callable[[tuple[bool, ...]], bool]) -> int:
+        """The entries of the matrices, other than vectors, with `any` or `all` sides full."""
+        return sum(one.size for one in self.blocks if sides(one.full) and min(one.sides) > 1)
 
     def up_to(self, longest: int) -> "Layout":
         """With a diagonal for each side that is longer, or that has a length of one."""
