@@ -17,7 +17,7 @@ from benchmarks.problems import BUDGET, GTOL, Run
 
 jax.config.update("jax_enable_x64", True)
 
-OURS = {"jaxcg": jaxcg.methods.automatic(), "jaxcg_plain": jaxcg.Method()}
+OURS = {"jaxcg": jaxcg.methods.automatic(kronecker=True), "jaxcg_plain": jaxcg.Method()}
 BASELINE = "scipy_lbfgsb"
 MOVED = cutest.MOVED
 

@@ -84,7 +84,7 @@ def leaves():
             jnp.stack([jnp.sum((2.0 + i) * (leaf - 1) ** 2) for i, leaf in enumerate(x)])
         )
 
-    optimizer = jaxcg.conjugate_gradient(jaxcg.methods.automatic(), value_fn=fun)
+    optimizer = jaxcg.optimizer(value_fn=fun)
     lines = []
     for count in (100, 1000):
         x0 = [np.zeros(10)] * count

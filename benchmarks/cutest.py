@@ -18,7 +18,7 @@ from benchmarks.problems import BUDGET, GTOL, Problem
 
 jax.config.update("jax_enable_x64", True)
 
-OURS = {"jaxcg": jaxcg.methods.automatic(), "jaxcg_plain": jaxcg.Method()}
+OURS = {"jaxcg": jaxcg.methods.automatic(kronecker=True), "jaxcg_plain": jaxcg.Method()}
 BASELINES = ["cg_descent_m0", "cg_descent_m11"]
 MOVED = "_moved"
 LARGEST_MOVED = 1000

@@ -31,7 +31,7 @@ def inner(x, log_weights, data):
     )
 
 
-def by_jaxcg(theta, data, tol, steps=STEPS, method=jaxcg.methods.automatic()):
+def by_jaxcg(theta, data, tol, steps=STEPS, method=jaxcg.methods.automatic(kronecker=True)):
     options = {
         "method": method,
         "gtol": tol,

@@ -135,7 +135,7 @@ def tuned_curve(make, loss_at, params, judge, limit):
     trainer = Trainer(functools.partial(scheduled, make), loss_at, params, cached=False)
     settings = 1e-3, 0.9, 1000
     pace = trainer.pace(settings, max(int(limit / trainer.pace(settings, 10) / 5), 1))
-    steps = round(limit / pace / READINGS) * READINGS
+    steps = max(round(limit / pace / READINGS), 1) * READINGS
 
     @functools.cache
     def run(rung, momentum):

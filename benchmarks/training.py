@@ -2,8 +2,8 @@
 
 level: evaluations and time of `minimize` to 2% above the loss that optax's L-BFGS has after 2,000
     evaluations, in float64.
-clock: the loss of `jaxcg.optimizer()` after the time of 1,000 steps of L-BFGS, in float32, beside
-    tuned Adam, Muon and SOAP.
+clock: the loss of `jaxcg.optimizer()` after the time of 1,000 steps of L-BFGS or 10 s at most, in
+    float32, beside tuned Adam, Muon and SOAP.
 batches: the same against tuned Adam, when each step has a new batch.
 """
 
@@ -26,6 +26,7 @@ NETWORKS = networks.TUNED | networks.HELD_OUT
 DRAWN = "square Poisson", "Burgers", "picture", "deep digits"
 peers.BUDGET = 2000
 LBFGS_STEPS = 1000
+LONGEST = 10.0  # seconds
 BATCH_STEPS = 500
 BATCH_SIZES = 16, 64, 256, 1024
 
@@ -82,7 +83,7 @@ def curves_for(loss, params):
         for make in (optax.lbfgs, jaxcg.optimizer)
     )
     lbfgs.pace((), 1)
-    curves = {"L-BFGS": lbfgs.curve((), judge, LBFGS_STEPS)}
+    curves = {"L-BFGS": lbfgs.curve((), judge, LBFGS_STEPS, LONGEST)[: trainers.READINGS + 1]}
     limit = curves["L-BFGS"][-1, 0]
     curves["jaxcg"] = ours.curve((), judge, int(limit / ours.pace((), 20) / 2), limit)
     for name, make in trainers.WITH_A_RATE.items():

@@ -10,7 +10,7 @@ import jaxcg
 points = jnp.linspace(0, 1, 64)
 model = eqx.nn.MLP("scalar", "scalar", 16, 2, jnp.tanh, key=jax.random.key(0))
 params, rest = eqx.partition(model, eqx.is_inexact_array)
-optimizer = jaxcg.conjugate_gradient()
+optimizer = jaxcg.optimizer()
 
 
 def loss(params):

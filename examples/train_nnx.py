@@ -13,7 +13,7 @@ images, test_images, labels, test_labels = model_selection.train_test_split(
 
 rngs = nnx.Rngs(0)
 model = nnx.Sequential(nnx.Linear(64, 32, rngs=rngs), nnx.tanh, nnx.Linear(32, 10, rngs=rngs))
-optimizer = nnx.Optimizer(model, jaxcg.conjugate_gradient(), wrt=nnx.Param)
+optimizer = nnx.Optimizer(model, jaxcg.optimizer(), wrt=nnx.Param)
 
 
 @nnx.jit

@@ -26,9 +26,7 @@ def train(state):
 
 
 params = model.init(jax.random.key(0), features)
-state = TrainState.create(
-    apply_fn=model.apply, params=params, tx=jaxcg.conjugate_gradient(value_fn=loss)
-)
+state = TrainState.create(apply_fn=model.apply, params=params, tx=jaxcg.optimizer(value_fn=loss))
 for _ in range(50):
     state = train(state)
 accuracy = (model.apply(state.params, test_features).argmax(1) == test_labels).mean()

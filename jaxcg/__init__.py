@@ -13,7 +13,7 @@ from jaxcg._solve.method import Method
 from jaxcg._solve.minimize import minimize
 from jaxcg._solve.result import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _pickles.register_old_names()
 

@@ -76,7 +76,10 @@ def outcome(seed, method, dtype, sizes=SIZES, turned=False):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, method in {"default": jaxcg.methods.automatic(), "plain": jaxcg.Method()}.items():
+    for name, method in {
+        "default": jaxcg.methods.automatic(kronecker=True),
+        "plain": jaxcg.Method(),
+    }.items():
         for dtype in ("float64", "float32"):
             seeds = collections.defaultdict(list)
             for seed in range(int(sys.argv[1])):

@@ -20,7 +20,7 @@ from jaxcg import Method, methods, precondition
 
 N = 6
 METHODS = {
-    "default": methods.automatic(),
+    "default": methods.automatic(kronecker=True),
     "plain": Method(),
     "pairs": Method(preconditioner=precondition.LimitedMemory(5, diagonal=True)),
 }

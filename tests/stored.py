@@ -75,6 +75,14 @@ if hasattr(precondition, "Dense"):  # from release 0.2 on
     RUNS["diagonal"] = lambda: by_method(diagonal())
 
 
+def factored():
+    return Method(preconditioner=precondition.Kronecker(2))
+
+
+if hasattr(precondition, "Kronecker"):  # from release 0.3 on
+    RUNS["kronecker"] = lambda: by_optimizer(jaxcg.conjugate_gradient(factored()))
+
+
 def result():
     return jaxcg.minimize(loss, start(), method=Method(), history=True, max_iterations=SAVED_AFTER)
 

@@ -19,7 +19,7 @@ from tests.common import rosenbrock
 
 ROWS = 40
 METHODS = {
-    "default": methods.automatic(),
+    "default": methods.automatic(kronecker=True),
     "plain": Method(),
     "diagonal": Method(preconditioner=precondition.LimitedMemory(3, diagonal=True)),
     "pairs": Method(preconditioner=precondition.LimitedMemory()),
