@@ -1,6 +1,7 @@
 """Trains by any optax optimizer against the clock, and tunes those that have a learning rate."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -146,4 +147,7 @@ def tuned_curve(make, loss_at, params, judge, limit):
     while (best := min([(rung + move, MOMENTA[1]) for move in (0, -1, 1)], key=last))[0] != rung:
         rung = best[0]
     rung, momentum = min([(rung, momentum) for momentum in MOMENTA], key=last)
+    while (share := run(rung, momentum)[-1, 0] / limit) < 0.95:  # its pace was misjudged
+        steps = math.ceil(steps / share / READINGS) * READINGS
+        run.cache_clear()
     return run(rung, momentum), f"{0.01 * RUNG**rung:.2g}, {momentum}, {steps}"
