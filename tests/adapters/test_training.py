@@ -39,12 +39,13 @@ def test_the_cached_loop_is_right_for_fixed_points_and_for_new_ones():
     train = trainer(jaxcg.optimizer(), cached=True)
     fixed = np.broadcast_to(POINTS[0], POINTS.shape)
     params, state = train(fixed)
-    by_lbfgs = trainer(optax.lbfgs(), cached=False)(fixed)[0]
-    assert loss(params, POINTS[0]) < loss(by_lbfgs, POINTS[0]) / 30
+    lbfgs = trainer(optax.lbfgs(), cached=False)
+    assert loss(params, POINTS[0]) < loss(lbfgs(fixed)[0], POINTS[0]) / 30
     assert state.gradient_evaluations < 1.2 * len(POINTS)
 
     params, state = train(POINTS)
-    assert loss(params, POINTS.reshape(-1, 2)) < 1e-4
+    everywhere = POINTS.reshape(-1, 2)
+    assert loss(params, everywhere) < loss(lbfgs(POINTS)[0], everywhere) / 30
     assert 2 * len(POINTS) - 1 <= state.gradient_evaluations < 2.4 * len(POINTS)
 
 

@@ -54,7 +54,7 @@ def test_the_factors_learn_a_hessian_that_is_a_kronecker_product():
         for method in (METHOD, diagonal)
     )
     assert_close(ours.x, TARGET, 1e-5)
-    assert ours.gradient_evaluations < theirs.gradient_evaluations / 5
+    assert 5 * ours.gradient_evaluations < theirs.gradient_evaluations
 
 
 SHAPES = {

@@ -202,10 +202,11 @@ def _moved(plan: Plan, old: Search, fall: Array, lower: Array) -> Search:
     """The move after one more evaluation, which is `lower` than the last if it says so."""
     is_at = lambda phase: old.phase == phase.value
     falls = fall > plan.visible
-    grows = jnp.where(is_at(Phase.GROWING), falls & lower, falls)
+    promises = fall > plan.visible / GROWTH  # a longer move may show it
+    grows = jnp.where(is_at(Phase.GROWING), falls & lower, promises)
     finding = first_of(
         (is_at(Phase.RETURNING) & falls, Finding.SADDLE),
-        (is_at(Phase.RETURNING) | (is_at(Phase.BACKWARDS) & ~falls), Finding.PASSED),
+        (is_at(Phase.RETURNING) | (is_at(Phase.BACKWARDS) & ~grows), Finding.PASSED),
         otherwise=Finding.NONE,
     )
     back = jnp.where(is_at(Phase.GROWING), old.length / GROWTH, -old.length)
