@@ -6,6 +6,7 @@ convergence or a way to recover.
 
 # Packing, in entries and leaves.
 LARGEST_PACKED = 2**14  # to copy a larger leaf costs more than it saves
+MOST_SLICED = 16  # leaves, which `Kronecker` stacks one by one
 FEWEST_GATHERED = 8  # leaves of one shape, which are cut from their block by gathers
 
 # The metric that `Automatic` chooses, in variables.

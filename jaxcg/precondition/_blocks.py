@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import sizes, tree
 from jaxcg._base.tree import Tree
@@ -83,19 +83,6 @@ class Layout:
             return block._replace(full=tuple(full and 1 < side <= longest for side, full in sides))
 
         return Layout(tuple(map(of_block, self.blocks)))
-
-    def stack(self, v: Tree) -> list[Array]:
-        leaves = jax.tree.leaves(v)
-        rows = lambda block: [leaves[i].reshape(-1, *block.sides) for i in block.leaves]
-        return [jnp.concatenate(rows(block)) for block in self.blocks]
-
-    def unstack(self, stacks: list[Array], like: Tree) -> Tree:
-        leaves, structure = jax.tree.flatten(like)
-        for block, stack in zip(self.blocks, stacks, strict=True):
-            counts = [leaves[i].size // math.prod(block.sides) for i in block.leaves]
-            for i, rows in zip(block.leaves, lax.split(stack, counts), strict=True):
-                leaves[i] = rows.reshape(leaves[i].shape)
-        return jax.tree.unflatten(structure, leaves)
 
 
 def _within_room(layout: Layout, size: int) -> Layout:

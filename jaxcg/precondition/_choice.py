@@ -9,12 +9,12 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.cost import Cost
 from jaxcg.precondition import Automatic, Dense, Kronecker, LimitedMemory
 from jaxcg.precondition._automatic import choose
-from jaxcg.precondition._blocks import layout_for
 from jaxcg.precondition._compact import Compact
 from jaxcg.precondition._dense import DenseMatrix
 from jaxcg.precondition._fixed import Operator
 from jaxcg.precondition._kronecker import Factored
 from jaxcg.precondition._rescaled import Rescaled
+from jaxcg.precondition._stacking import stacking_for
 from jaxcg.precondition._two_loop import TwoLoop
 
 Learned: TypeAlias = Automatic | Dense | Kronecker | LimitedMemory
@@ -33,7 +33,7 @@ def metric_for(
     if isinstance(preconditioner, Dense):
         return Rescaled(DenseMatrix()), packing
     if isinstance(preconditioner, Kronecker):
-        return Rescaled(Factored(preconditioner.memory, layout_for(x), packing)), packing
+        return Rescaled(Factored(preconditioner.memory, stacking_for(x, packing))), packing
     if not isinstance(preconditioner, LimitedMemory):
         return Operator(preconditioner, packing), packing
     if preconditioner.diagonal:

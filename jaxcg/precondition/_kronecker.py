@@ -7,14 +7,13 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.metric import Metric, Secant
-from jaxcg._base.packing import Packing
 from jaxcg._base.part import static
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree
-from jaxcg.precondition._blocks import Layout
 from jaxcg.precondition._factors import Factor, unit_factor
 from jaxcg.precondition._pair import FIRST_SCALE, Pair, normalised
 from jaxcg.precondition._ring import Ring, corrected, empty_ring, with_pair
+from jaxcg.precondition._stacking import Stacking
 
 
 class Roots(NamedTuple):
@@ -72,8 +71,7 @@ class Factored(Metric):
     """The metric of `Kronecker(size)`."""
 
     size: int = static()
-    layout: Layout = static()
-    packing: Packing = static()
+    stacking: Stacking = static()
     learns = True
     needs_probes = False
 
@@ -81,24 +79,20 @@ class Factored(Metric):
     def name(self) -> str:
         return f"Kronecker({self.size})"
 
-    def _stacks(self, v: Tree) -> list[Array]:
-        return self.layout.stack(self.packing.unpack(v))
-
     def init(self, x: Tree) -> FactoredRing:
         dtype = tree.scalar_dtype(x)
         roots = []
-        stacks = self._stacks(tree.widened(tree.zeros_like(x), dtype))
-        for block, stack in zip(self.layout.blocks, stacks, strict=True):
+        stacks = self.stacking.stack(tree.widened(tree.zeros_like(x), dtype))
+        for block, stack in zip(self.stacking.blocks, stacks, strict=True):
             factors = (unit_factor(stack, axis, full) for axis, full in enumerate(block.full, 1))
             roots.append(Roots(jnp.ones(block.height, dtype), tuple(factors)))
         return FactoredRing(empty_ring(x, self.size), tuple(roots))
 
     def apply(self, memory: FactoredRing, x: Tree, v: Tree) -> Tree:
         def first_matrix(v: Tree) -> Tree:
-            leaves = self.packing.unpack(v)
-            stacks = zip(memory.roots, self.layout.stack(leaves), strict=True)
+            stacks = zip(memory.roots, self.stacking.stack(v), strict=True)
             images = [roots.times(roots.times_adjoint(stack)) for roots, stack in stacks]
-            return self.packing.pack(self.layout.unstack(images, leaves))
+            return self.stacking.unstack(images, v)
 
         return corrected(memory.ring, first_matrix, v)
 
@@ -109,12 +103,12 @@ class Factored(Metric):
 
         A matrix has only its share of the pair, so the largest η is the number of matrices.
         """
-        a = list(map(Roots.times_adjoint, old, self._stacks(_blurred(pair.y, seed))))
-        b = list(map(Roots.times_inverse, old, self._stacks(pair.s)))
+        a = list(map(Roots.times_adjoint, old, self.stacking.stack(_blurred(pair.y, seed))))
+        b = list(map(Roots.times_inverse, old, self.stacking.stack(pair.s)))
         norms = jnp.sqrt(jnp.stack([tree.dot(a, a), tree.dot(b, b)]))
         usable = jnp.all((norms > 0) & jnp.isfinite(norms))
         unit = lambda stack, norm: jnp.where(usable, tree.scale(1 / norm, stack), 0)
-        rate = sum(block.height for block in self.layout.blocks)
+        rate = sum(block.height for block in self.stacking.blocks)
         # A sound pair that the roots cannot take shows that they are bad. All scales then restart.
         growth = jnp.where(usable, FIRST_SCALE**0.5 / norms[0], jnp.where(pair.usable, 0.0, 1.0))
         forgets |= growth == 0

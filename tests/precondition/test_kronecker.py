@@ -12,7 +12,9 @@ import jaxcg
 from benchmarks import jobs
 from benchmarks.jobs import layers, network
 from jaxcg import Status, linesearch, methods
+from jaxcg._base.packing import packing_for
 from jaxcg.precondition import Automatic, Kronecker, LimitedMemory
+from jaxcg.precondition._stacking import Permutation, Stacking, stacking_for
 from tests.common import assert_close, quick_then_slow, random_system, states_of
 
 METHOD = dataclasses.replace(methods.automatic(), preconditioner=Kronecker())
@@ -96,6 +98,19 @@ def test_any_pytree():
         ((1, 4, 4), (1, 18, 18)),
         ((1, 9, 9), (1, 20, 20), (1, 21, 21)),
     }
+
+
+def test_many_leaves_are_stacked_by_one_gather_as_they_would_be_one_by_one():
+    rng = np.random.default_rng(0)
+    shapes = [*SHAPES.values(), *SHAPES.values(), (130, 130)]
+    x = [jnp.array(rng.normal(size=shape)) for shape in shapes]
+    packing = packing_for(x)
+    at_once = stacking_for(x, packing)
+    assert type(at_once) is Permutation
+    v = packing.pack(x)
+    stacks = at_once.stack(v)
+    assert_close(stacks, Stacking(at_once.blocks, packing).stack(v), 0)
+    assert_close(at_once.unstack(stacks, v), v, 0)
 
 
 @pytest.mark.parametrize(
