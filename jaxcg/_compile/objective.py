@@ -66,7 +66,7 @@ def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:
     return _trace(function, x)[0]
 
 
-def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not is_pair:
         raise TypeError("With has_aux=True the objective must return a pair (value, aux).")
@@ -99,7 +99,7 @@ def checked_output(
         if (clearer := diagnose(error, args)) is None:
             raise
         raise clearer from error
-    return _checked(output, has_aux)
+    return value_and_aux(output, has_aux)
 
 
 def trace_objective(fun: Any, x: Tree, data: list[Any]) -> tuple[Traced, Traced | None, Cost]:

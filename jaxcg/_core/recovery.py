@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
@@ -46,8 +45,7 @@ def restart(
     restarts = tree.once(in_place | (found_lower(report.finding) & (running | stalled)))
 
     rescales = restarts & (report.finding != Finding.SADDLE.value)
-    measured = tree.after(restarts, report.scales)
-    scales = tree.scale(lax.rsqrt(measured.curvature), measured.steps)
+    scales = tree.after(restarts, report.scales).units
     with tree.reducing_in_turn(restarts, x):
         memory = tree.where(rescales, metric.rescaled(state.pairs, x, scales, level), state.pairs)
         direction = steepest_descent(algorithm, memory, x, grad)

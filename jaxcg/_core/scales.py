@@ -34,6 +34,11 @@ class Scales(NamedTuple):
     def steps(self) -> Tree:
         return jax.tree.map(lambda e: powers.exp2(e, self.curvature.dtype), self.exponents)
 
+    @property
+    def units(self) -> Tree:
+        """The steps over which every variable has a curvature of one."""
+        return tree.scale(lax.rsqrt(self.curvature), self.steps)
+
     def doubled(self, times: Array) -> "Scales":
         """Every step doubled so many `times`, which may be negative."""
         times = times.astype(jnp.int16)
@@ -45,7 +50,7 @@ class Scales(NamedTuple):
     def of_gradient(self, grad: Tree) -> Tree:
         """`hᵢ gᵢ / curvature`: the gradient in units in which the Hessian's diagonal is one."""
         root = lax.rsqrt(self.curvature)  # on each factor, since their product may underflow
-        return tree.multiply(tree.scale(root, self.steps), tree.scale(root, grad))
+        return tree.multiply(self.units, tree.scale(root, grad))
 
     def squared_norm(self, v: Tree) -> Array:
         """`Σ Hᵢᵢ vᵢ²`, which is about what an error of `v` in the variables would cost."""

@@ -96,7 +96,7 @@ def _solve(
     if options.solver is None:
         kept = lambda v: jax.tree.map(lambda null, v: jnp.where(null, 0, v), at.null_rows, v)
         precondition = minimum.preconditioner(scaling, inverse, at.uses_metric)
-        u, solved, _ = in_kernels(
+        u, solved = in_kernels(
             solve_semidefinite,
             lambda v: kept(scaling.of_hessian(hessian)(v)),
             kept(scaled),

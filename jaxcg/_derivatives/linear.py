@@ -16,7 +16,6 @@ Operator = Callable[[Tree], Tree]
 class Solution(NamedTuple):
     x: Tree
     converged: Array
-    steps: Array
 
 
 class _Carry(NamedTuple):
@@ -67,7 +66,7 @@ def conjugate_gradients(
     rr = dot(b, b)
     first = _Carry(zeros, b, zeros, rz=rr, rr=rr, steps=jnp.int32(0), curves=jnp.array(True))
     last = while_loop(goes_on, body, first)
-    return Solution(x=last.x, converged=last.rr <= atol**2, steps=last.steps)
+    return Solution(x=last.x, converged=last.rr <= atol**2)
 
 
 def shifted(matvec: Operator, shift: Array) -> Operator:
@@ -104,5 +103,5 @@ def solve_semidefinite(
         x = tree.where(retries, tree.zeros_like(b), new.x)
         return jnp.where(over, 3, count + 1), new._replace(x=x)
 
-    nothing = Solution(tree.zeros_like(b), converged=jnp.array(False), steps=jnp.int32(0))
+    nothing = Solution(tree.zeros_like(b), converged=jnp.array(False))
     return while_loop(lambda carry: carry[0] < 3, turn, (jnp.int32(0), nothing))[1]

@@ -95,7 +95,7 @@ def measure(
         eps=tree.epsilon((x, value)),
     )
     slopes = scaling.measure(objective, first, tolerances)
-    rough = scaling.scaling_from(slopes, x)
+    rough = Scaling(slopes.scales.units, x)
     uses_metric = scaling.knows_the_units(rough, inverse, first.tangent)
     size = jnp.sqrt(slopes.norm2 + tolerances.value)
     polished = polish.polish(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.flow import Flow, while_loop
@@ -82,10 +82,6 @@ def measure(objective: Objective, centre: Centre, tolerances: Tolerances) -> slo
     level = centre._replace(grad=tree.zeros_like(centre.grad))
     budget = jnp.int32(slope.MOST_ROUNDS)
     return run_stage(_Tilted(objective, centre), Flow(), slope.STAGE, level, budget, longer)[1]
-
-
-def scaling_from(slopes: slope.Slopes, x: Tree) -> Scaling:
-    return Scaling(tree.scale(lax.rsqrt(slopes.scales.curvature), slopes.scales.steps), x)
 
 
 def _mean(values: Tree, counted: Tree) -> Array:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
+from jaxcg.precondition._ring import EXACT
 
 # Both were tuned on small networks, and neither is delicate. A step this large makes the factors
 # follow the curvature as it changes, which gains more than averaging would.
@@ -25,14 +26,14 @@ STEP_WEIGHT = 0.8  # being below one, it slowly enlarges the directions that no 
 
 
 def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=EXACT)
 
 
 def _along(matrix: Array, stack: Array, axis: int) -> Array:
     """Each matrix times that axis of its member of the stack."""
     axes = list(range(stack.ndim))
     result = [stack.ndim if one == axis else one for one in axes]
-    return jnp.einsum(matrix, [0, stack.ndim, axis], stack, axes, result, precision="highest")
+    return jnp.einsum(matrix, [0, stack.ndim, axis], stack, axes, result, precision=EXACT)
 
 
 def _others(stack: Array, axis: int) -> tuple[int, ...]:
@@ -45,7 +46,7 @@ def _gram(stack: Array, axis: int) -> Array:
     sharding = jax.typeof(stack).sharding
     whole = sharding.update(spec=jax.P()) if sharding.mesh.explicit_axes else None
     axes = (others, others), ((0,), (0,))
-    return lax.dot_general(stack, stack.conj(), axes, lax.Precision.HIGHEST, out_sharding=whole)
+    return lax.dot_general(stack, stack.conj(), axes, EXACT, out_sharding=whole)
 
 
 def _limited(error: Array, rate: float) -> Array:

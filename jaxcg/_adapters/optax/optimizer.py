@@ -1,6 +1,5 @@
 """`conjugate_gradient`, a whole optax optimizer."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +19,7 @@ from jaxcg._base.part import Opaque
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.diagnosis import UntraceableError
-from jaxcg._compile.objective import checked_output
+from jaxcg._compile.objective import value_and_aux
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core import record
 from jaxcg._core.state import Step
@@ -137,8 +136,7 @@ def conjugate_gradient(
 
         def with_extra(traced: Tree, fixed: Tree) -> tuple[Tree, ConjugateGradientState]:
             def fun(x: Tree, traced: Tree) -> Array:
-                named = functools.partial(loss, **variables.merge(traced, fixed))
-                return checked_output(named, x, (), has_aux)[0]
+                return value_and_aux(loss(x, **variables.merge(traced, fixed)), has_aux)[0]
 
             user = given(fun, carried, (traced,), has_aux=False, owner=loss)
             return call_compiled(one_update, method, user, x, bounds, told, state)
