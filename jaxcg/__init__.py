@@ -10,8 +10,9 @@ from jaxcg._core.status import Status
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
 from jaxcg._solve.method import Method
-from jaxcg._solve.minimize import minimize
+from jaxcg._solve.minimize import least_squares, minimize
 from jaxcg._solve.result import Result
+from jaxcg._solve.squares import SumOfSquares
 
 __version__ = "0.3.0"
 
@@ -23,9 +24,11 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "SumOfSquares",
     "Unrolled",
     "beta",
     "conjugate_gradient",
+    "least_squares",
     "linesearch",
     "methods",
     "minimize",

@@ -1,5 +1,6 @@
 """What the iteration asks of a preconditioner."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,18 @@ from jax import Array
 
 from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
+
+
+class Site(NamedTuple):
+    """What else a metric may know of a point.
+
+    Attributes:
+        measured: What its own `evaluate` found there.
+        project: Gives the part of a vector along which the run may move from there.
+    """
+
+    measured: Any
+    project: Callable[[Tree], Tree]
 
 
 class Secant(NamedTuple):
@@ -22,6 +35,7 @@ class Secant(NamedTuple):
         misled: Whether the metric has shown itself bad: the search found no lower point along
             its direction, or it proved not to be positive definite.
         bend: How far the line departed from a parabola, between 0 and 1.
+        site: More about where it ended.
     """
 
     x: Tree
@@ -32,6 +46,7 @@ class Secant(NamedTuple):
     iterations: Array
     misled: Array
     bend: Array
+    site: Site
 
 
 class Metric(Part):
@@ -60,11 +75,25 @@ class Metric(Part):
         """Whether steps after the first may be untrusted, and so worth a value to size them."""
         return True
 
+    @property
+    def damps(self) -> bool:
+        """Whether it chooses the length of each step itself, so that a search need only shorten."""
+        return False
+
+    def evaluate(self, objective: Any, x: Tree) -> tuple[tuple[Array, Any], Tree, Any]:
+        """The objective with its gradient, and whatever else the metric measures at each trial."""
+        output, grad = objective.with_grad(x)
+        return output, grad, None
+
+    def unmeasured(self, x: Tree) -> Any:
+        """Zeros in the shape of that measurement."""
+        return None
+
     def init(self, x: Tree) -> Any:
         """An empty memory for variables like `x`, as a pytree of arrays."""
         return None
 
-    def start(self, memory: Any, x: Tree, grad: Tree) -> Any:
+    def start(self, memory: Any, x: Tree, grad: Tree, site: Site) -> Any:
         """The empty `memory`, made ready for a run that starts at `x`."""
         return memory
 

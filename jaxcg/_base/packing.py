@@ -110,3 +110,10 @@ def packing_for(x: Tree) -> Packing:
         return Packing()
     shapes = tuple(leaf.shape for leaf in leaves)
     return Packing(structure, shapes, tuple(map(tuple, groups.values())))
+
+
+def packing_in_order(x: Tree) -> Packing:
+    """That of `packing_for`, unless it would change the order of `flatten`."""
+    packing = packing_for(x)
+    real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+    return packing if real and len(packing.groups) == 1 else Packing()

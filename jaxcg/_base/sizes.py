@@ -13,6 +13,7 @@ FEWEST_GATHERED = 8  # leaves of one shape, which are cut from their block by ga
 ALWAYS_MATRIX = 128  # below this, an iteration is mostly overhead whatever the metric
 SMALL_MATRIX = 512  # its matrix stays in the cache
 ALWAYS_PAIRS = 2**15  # the pairs of L-BFGS stay in the cache
+MOST_GAUSS_NEWTON = 32  # in a sum of squares; the work on its Jacobian grows with their square
 SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
 
 # The factors of `Kronecker`. These shape the states that users have stored.

@@ -12,12 +12,14 @@ from jax.extend import core
 
 from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten, unflatten
-from jaxcg._base.packing import Packing
+from jaxcg._base.packing import Packing, may_be_sharded, packing_in_order
 from jaxcg._base.tree import Tree
 from jaxcg._base.variables import ARRAYS
-from jaxcg._compile import jaxprs
+from jaxcg._compile import jaxprs, residuals
 from jaxcg._compile.cost import Cost, cost_of
 from jaxcg._compile.diagnosis import diagnose
+from jaxcg._compile.residuals import without_residuals
+from jaxcg._compile.user_code import Derivative
 
 Run = Callable[[list[Any], Tree], Any]
 
@@ -52,6 +54,16 @@ class TracedObjective(Traced):
 
     def with_grad(self, x: Tree) -> Any:
         return self.run_with_grad(self.constants, x)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Expansion:
+    """The derivatives of a sum of squares of so many real `residuals`. See that module."""
+
+    first_order: Traced
+    second_order: Traced
+    residuals: int = dataclasses.field(metadata={"static": True})
 
 
 def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr]:
@@ -89,24 +101,55 @@ def value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
     return value.reshape(()).astype(value.dtype), aux
 
 
-def checked_output(
-    fun: Callable[..., Any], x: Tree, args: tuple[Any, ...], has_aux: bool
-) -> tuple[Array, Any]:
-    """`(value, aux)`, with a clear error for each common mistake in `fun`."""
+def output_of(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Any:
+    """`fun(x, *args)`, with a clear error for each common mistake in `fun`."""
     try:
-        output = fun(x, *args)
+        return fun(x, *args)
     except Exception as error:
         if (clearer := diagnose(error, args)) is None:
             raise
         raise clearer from error
-    return value_and_aux(output, has_aux)
+
+
+def gradient(function: Callable[[Tree], Any], x: Tree) -> Any:
+    return jax.value_and_grad(function, has_aux=True)(x)
+
+
+DERIVATIVES = gradient, residuals.first_order_if_possible, residuals.second_order_if_possible
+
+
+def _by_own_rules(fun: Any, derivative: Derivative, x: Tree, data: list[Any]) -> Any:
+    return fun.by_own_rules(DERIVATIVES.index(derivative), x, data)
 
 
 def trace_objective(fun: Any, x: Tree, data: list[Any]) -> tuple[Traced, Traced | None, Cost]:
     """The objective, its gradient if that comes with it, and the cost of a value."""
     traced, jaxpr = _trace(lambda x: fun(x, data), x)
-    both, of_both = _trace(lambda x: fun.with_own_gradient(x, data), x)
+    both, of_both = _trace(lambda x: _by_own_rules(fun, gradient, x, data), x)
     return traced, both if of_both.outvars else None, cost_of(jaxpr)
+
+
+def expansion_of(fun: Any, traced: Traced, x: Tree, data: list[Any]) -> Expansion | None:
+    """That of a sum of squares, if JAX can make it and its residuals lie on one device."""
+    _, beside = jax.eval_shape(traced, x)
+    if not isinstance(beside, residuals.WithResiduals):
+        return None
+    if may_be_sharded((x, traced.constants)):
+        return None
+    packing = packing_in_order(x)
+
+    def traced_if_possible(derivative: Derivative) -> Traced | None:
+        def of_packed(packed: Tree) -> Any:
+            x = packing.unpack(packed)
+            own = _by_own_rules(fun, derivative, x, data)
+            return derivative(traced, x) if own is None else own
+
+        found = jaxprs.trace(of_packed, packing.pack(x))
+        return Traced(found.constants, jax.jit(found.evaluator())) if found.shapes else None
+
+    first = traced_if_possible(residuals.first_order_if_possible)
+    second = first and traced_if_possible(residuals.second_order_if_possible)
+    return first and second and Expansion(first, second, tree.size(beside.residuals))
 
 
 def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:
@@ -124,11 +167,11 @@ def _with_own_gradient(traced: Traced, both: Traced, packing: Packing) -> Traced
     run_both = both.run
 
     def run(constants: list[Any], x: Tree) -> Any:
-        return run_alone(constants[:count], packing.unpack(x))
+        return without_residuals(run_alone(constants[:count], packing.unpack(x)))
 
     def run_with_grad(constants: list[Any], x: Tree) -> Any:
         output, grad = run_both(constants[count:], packing.unpack(x))
-        return output, packing.pack(grad)
+        return without_residuals(output), packing.pack(grad)
 
     constants = [*traced.constants, *both.constants]
     return TracedObjective(constants, jax.jit(run), jax.jit(run_with_grad), forward=False)
@@ -144,7 +187,7 @@ def with_gradient(
     run_unpacked = traced.run  # the program keeps these functions, so they must hold no constant
 
     def on_packed(constants: list[Any], x: Tree) -> Any:
-        return run_unpacked(constants, packing.unpack(x))
+        return without_residuals(run_unpacked(constants, packing.unpack(x)))
 
     run = jax.jit(on_packed)
     reverse = jax.jit(jax.value_and_grad(on_packed, argnums=1, has_aux=True))

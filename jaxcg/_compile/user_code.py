@@ -16,6 +16,8 @@ from jaxcg._compile.fingerprint import Fingerprint, UnknownError, fingerprint
 METHODS = ("__call__", "start", "probe", "update")
 TRAITS = ("looks_ahead", "generalized", "rescales")
 
+Derivative = Callable[[Callable[[Any], Any], Any], Any]  # of a function, at a point
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UserFunction:
@@ -23,12 +25,12 @@ class UserFunction:
 
     function: Callable[..., Any]
     owner: Any
-    is_objective: bool = False  # of `(x, data)`, giving `(value, aux)`
+    derivatives: tuple[Derivative, ...] = ()  # that the solver takes of `function(x, data)`
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
 
-    def with_own_gradient(self, *args: Any) -> Any:
+    def by_own_rules(self, which: int, x: Any, data: Any) -> Any:
         """None, since JAX can differentiate the function itself. See `StandIn`."""
         return None
 
@@ -75,7 +77,7 @@ def _computation(function: Callable[..., Any], signature: Signature) -> Computat
 
 
 def computations(code: Any, signature: Signature) -> tuple[Computation, ...]:
-    """What `code` computes now. Custom rules add the objective's gradient, which shows them.
+    """What `code` computes now. Custom rules add the objective's derivatives, which show them.
 
     A derivative of the solve might use them to any order, so it leaves the computation unknown.
     """
@@ -84,10 +86,12 @@ def computations(code: Any, signature: Signature) -> tuple[Computation, ...]:
         return (found,)
     if context.may_be_differentiated():
         raise UnknownError
-    if not (isinstance(code, UserFunction) and code.is_objective):
-        return (found,)
+
+    def of(derivative: Derivative) -> Computation:
+        return _computation(lambda x, data: derivative(lambda x: code(x, data), x), signature)
+
     try:
-        return found, _computation(jax.value_and_grad(code, has_aux=True), signature)
+        return found, *map(of, code.derivatives if isinstance(code, UserFunction) else ())
     except (ValueError, TypeError, NotImplementedError) as error:  # it has no reverse mode
         raise UnknownError from error
 
@@ -121,9 +125,9 @@ class StandIn:
     def __call__(self, *args: Any) -> Any:
         return self._run("__call__", 0, *args)
 
-    def with_own_gradient(self, *args: Any) -> Any:
-        """`((value, aux), grad)` by the objective's custom rules, or None if it has none."""
-        return self._run("__call__", 1, *args)
+    def by_own_rules(self, which: int, x: Any, data: Any) -> Any:
+        """One of the objective's `derivatives` by its custom rules, or None if it has none."""
+        return self._run("__call__", 1 + which, x, data)
 
 
 def stand_in(place: int, members: tuple[Any, ...], lifted: Lifted) -> StandIn:

@@ -1,4 +1,4 @@
-"""The two stopping tests: a tolerance on the gradient, and the default test by Newton's step."""
+"""The stopping tests: a tolerance on the gradient, and the default test by Newton's step."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,10 @@ from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
 from jaxcg._base.part import Part, static
 from jaxcg._base.tree import Tree
-from jaxcg._compile.objective import Objective
+from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.convergence import exact
+from jaxcg._core.convergence.exact import Verdict
 from jaxcg._core.convergence.examination import Report, examine
 from jaxcg._core.convergence.schedule import Schedule
 from jaxcg._core.convergence.tolerances import VANISHED, tolerances_at
@@ -70,10 +72,12 @@ class GradientTest(Part):
 
 
 class NewtonTest(GradientTest):
-    """The run has also converged when Newton's step is negligible. It began at `start`."""
+    """The run has also converged when Newton's step is negligible. It began at `start`.
+
+    Subclasses examine the point, each in its own way.
+    """
 
     start: Tree
-    schedule: Schedule = static()
 
     def limit(self, state: State, stopped: Array | bool = False) -> State:
         met = meets_tolerance(state, self.stopping) & (state.course.grad_norm > 0)
@@ -103,21 +107,11 @@ class NewtonTest(GradientTest):
         stalled = state.status == Status.NO_PROGRESS.value
         return stalled | is_stationary(state) | fails_again | expects_little
 
-    def examine(
-        self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
-    ) -> Report:
-        budget = jnp.where(check.due, self.stopping.max_evaluations - evaluations(state), 0)
-        space, objective, state, start, expected = tree.stop_gradient(
-            (algorithm.space, objective, state, self.start, expected_gain(algorithm, state))
-        )
-        flow = flow.without_derivatives()
-        given = state, start, expected, check.met_saddle, budget, flow
-        examination = lambda run_stage: examine(space, run_stage, *given)
-        here = Evaluation(state.value, state.grad, state.aux)
-        return self.schedule(examination, objective, flow, state.x, here)
+    def _budget(self, state: State, check: Check) -> Array:
+        return jnp.where(check.due, self.stopping.max_evaluations - evaluations(state), 0)
 
     def conclude(
-        self, algorithm: Algorithm, state: State, check: Check, report: Report
+        self, algorithm: Algorithm, state: State, check: Check, report: Report | Verdict
     ) -> tuple[State, Check]:
         finding = report.finding
         stationary = check.due & is_stationary(state)
@@ -140,3 +134,40 @@ class NewtonTest(GradientTest):
         met_saddle = check.met_saddle | (finding == Finding.SADDLE.value)
         following = Check(jnp.array(False), threshold, finding, met_saddle)
         return state, tree.where(check.due, following, check)
+
+
+class ByDifferences(NewtonTest):
+    """For any objective, at any size."""
+
+    schedule: Schedule = static()
+
+    def examine(
+        self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
+    ) -> Report:
+        budget = self._budget(state, check)
+        space, objective, state, start, expected = tree.stop_gradient(
+            (algorithm.space, objective, state, self.start, expected_gain(algorithm, state))
+        )
+        flow = flow.without_derivatives()
+        given = state, start, expected, check.met_saddle, budget, flow
+        examination = lambda run_stage: examine(space, run_stage, *given)
+        here = Evaluation(state.value, state.grad, state.aux)
+        return self.schedule(examination, objective, flow, state.x, here)
+
+
+class ByHessian(NewtonTest):
+    """For a sum of squares with few variables."""
+
+    expansion: Expansion
+
+    def examine(
+        self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
+    ) -> Verdict:
+        given = algorithm.space, objective, self.expansion, state, self.start
+        return exact.examine(*tree.stop_gradient(given), self._budget(state, check))
+
+    def conclude(
+        self, algorithm: Algorithm, state: State, check: Check, report: Any
+    ) -> tuple[State, Check]:
+        state = state._replace(value_evaluations=state.value_evaluations + report.values)
+        return super().conclude(algorithm, state, check, report)

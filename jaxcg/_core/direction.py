@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
-from jaxcg._base.metric import Metric, Secant
+from jaxcg._base.metric import Metric, Secant, Site
 from jaxcg._base.products import Products, Rule
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.algorithm import Algorithm
@@ -114,6 +114,16 @@ def expected_gain(algorithm: Algorithm, state: State) -> Array:
     return jnp.where(state.value > 0, jnp.minimum(gain, state.value.astype(gain.dtype)), gain)
 
 
+def _site(algorithm: Algorithm, here: Point) -> Site:
+    return Site(here.measured, project=lambda v: algorithm.space.project(v, here.x, here.grad))
+
+
+def first_memory(algorithm: Algorithm, empty: Any, here: Point) -> Any:
+    """The metric's memory for a run that starts `here`."""
+    site = _site(algorithm, here)
+    return algorithm.metric.start(empty, here.x, site.project(here.grad), site)
+
+
 def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: Point) -> Any:
     """The metric's memory after `step` along `old`, which has led `here`."""
     scalars = old.scalars
@@ -130,6 +140,7 @@ def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: P
         iterations=here.iterations,
         misled=(stuck & failed_before) | (scalars.reason == Reason.INDEFINITE.value),
         bend=step.bend,
+        site=_site(algorithm, here),
     )
     return algorithm.metric.learn(memory, secant)
 

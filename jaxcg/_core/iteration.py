@@ -1,6 +1,6 @@
 """The algorithm: the first state, and one iteration. Every entry point is a shell on these."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,8 +11,8 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core import record, stopping
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import initial_direction, learn, next_direction
-from jaxcg._core.search import Evaluation, evaluation_at, search, take_step
+from jaxcg._core.direction import first_memory, initial_direction, learn, next_direction
+from jaxcg._core.search import Evaluation, measurement_at, search, take_step
 from jaxcg._core.state import Point, State, direction_of
 
 
@@ -38,7 +38,7 @@ def iterate(
 
     # 2. Step: x ← x + α d, retracted to the space.
     state, step, taken = flow.call(take_step, algorithm, old, found, flow)
-    here = Point(x=state.x, grad=state.grad, iterations=old.iterations + 1)
+    here = Point(x=state.x, grad=state.grad, iterations=old.iterations + 1, measured=found.measured)
 
     # 3. Learn: the metric M sees the step, and the change in the gradient over it.
     memory = flow.call(learn, algorithm, old.pairs, taken, step, here)
@@ -56,11 +56,13 @@ def iterate(
     return state, Iteration(step=step.step, accepted=accepted, cross=products.cross, gd=products.gd)
 
 
-def _first_state(algorithm: Algorithm, x: Tree, here: Evaluation, flow: Flow) -> State:
+def _first_state(
+    algorithm: Algorithm, x: Tree, here: Evaluation, measured: Any, flow: Flow
+) -> State:
     value, grad, aux = here
     grad = algorithm.space.finite(grad, x)
-    metric = algorithm.metric
-    memory = metric.start(metric.init(x), x, algorithm.space.project(grad, x, grad))
+    start = Point(x=x, grad=grad, iterations=jnp.int32(0), measured=measured)
+    memory = first_memory(algorithm, algorithm.metric.init(x), start)
     level = value.astype(tree.scalar_dtype(x))
     direction = initial_direction(algorithm, memory, x, level, grad, flow)
     norm = direction.scalars.grad_norm
@@ -88,4 +90,4 @@ def _inside(algorithm: Algorithm, x: Tree) -> Tree:
 def initial_state(algorithm: Algorithm, objective: Objective, x: Tree, flow: Flow) -> State:
     """The state at `x`, or at the point of the space that stands for it, after one evaluation."""
     x = flow.call(_inside, algorithm, x)
-    return flow.call(_first_state, algorithm, x, evaluation_at(objective, x), flow)
+    return flow.call(_first_state, algorithm, x, *measurement_at(algorithm, objective, x), flow)

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
+from jaxcg._base.flat import unflatten
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.checks import Check
+from jaxcg._core.convergence.exact import Verdict
 from jaxcg._core.convergence.examination import Report
 from jaxcg._core.direction import expected_gain, steepest_descent
+from jaxcg._core.record import MAX_FAILURES
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding, Status, found_lower, is_failure, is_running
 
@@ -66,3 +69,22 @@ def restart(
         pairs=memory,
     )
     return state, check._replace(threshold=jnp.where(restarts, jnp.inf, check.threshold))
+
+
+def follow(
+    algorithm: Algorithm, state: State, check: Check, verdict: Verdict
+) -> tuple[State, Check]:
+    """The next search goes along the move that the examination has found.
+
+    A run that has stalled is revived only by a lower point, and not for ever.
+    """
+    revives = (state.status == Status.NO_PROGRESS.value) & found_lower(verdict.finding)
+    revives &= state.record.failures < MAX_FAILURES
+    fails = is_running(state.status) & is_failure(verdict.finding)
+    follows = revives | (fails & (verdict.fall > 0) & jnp.all(jnp.isfinite(verdict.move)))
+    fall = verdict.fall
+    course = state.course._replace(unit=jnp.ones_like(fall), gg=fall, gd=-fall, dd=fall)
+    followed = state._replace(
+        direction=unflatten(verdict.move, state.x), course=course, status=jnp.int32(Status.RUNNING)
+    )
+    return tree.where(follows, followed, state), check

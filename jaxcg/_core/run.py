@@ -8,13 +8,11 @@ from jaxcg._base.flow import Flow, in_any_problem, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.checks import Check, GradientTest, NewtonTest, is_stationary
-from jaxcg._core.convergence.schedule import Schedule
+from jaxcg._core.checks import Check, GradientTest, is_stationary
 from jaxcg._core.iteration import Iteration, initial_state, iterate
 from jaxcg._core.recovery import Recovery
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
-from jaxcg._core.stopping import NO_LIMITS
 
 
 class Solver(NamedTuple):
@@ -76,20 +74,12 @@ def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: F
     return last
 
 
-def check_if_stalled(
-    algorithm: Algorithm,
-    schedule: Schedule,
-    recover: Recovery,
-    objective: Objective,
-    state: State,
-    live: Array,
-) -> State:
+def check_if_stalled(solver: Solver, objective: Objective, state: State, live: Array) -> State:
     """The end of a cycle, for a run that the user steps. It goes on until it stalls."""
     due = live & ((state.status == Status.NO_PROGRESS.value) | is_stationary(state))
 
     def checked(state: State) -> State:
-        test = NewtonTest(NO_LIMITS, start=state.x, schedule=schedule)
-        check = test.first_check(state)._replace(due=due)
-        return _checked(Solver(algorithm, test, recover), objective, state, check, Flow())[0]
+        check = solver.test.first_check(state)._replace(due=due)
+        return _checked(solver, objective, state, check, Flow())[0]
 
     return only_if(due, checked, state)

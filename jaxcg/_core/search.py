@@ -32,12 +32,19 @@ def evaluation_at(objective: Objective, x: Tree) -> Evaluation:
     return Evaluation(value=value, grad=grad, aux=aux)
 
 
+def measurement_at(algorithm: Algorithm, objective: Objective, x: Tree) -> tuple[Evaluation, Any]:
+    """An evaluation, and what the metric measures with it."""
+    (value, aux), grad, measured = algorithm.metric.evaluate(objective, x)
+    return Evaluation(value=value, grad=grad, aux=aux), measured
+
+
 class Found(NamedTuple):
     """A finished search, and the objective at the point where it ended."""
 
     line: Line
     outcome: Outcome
     evaluation: Evaluation
+    measured: Any
 
 
 def _line(algorithm: Algorithm, state: State, max_evaluations: Array | int) -> tuple[Line, Array]:
@@ -94,8 +101,9 @@ def _trial(
     step: Array,
     x: Tree,
     there: Evaluation,
+    measured: Any,
     flow: Flow,
-) -> tuple[Tried, Evaluation]:
+) -> tuple[Tried, tuple[Evaluation, Any]]:
     """What the search is told of the point `x`, which lies `step` along the line."""
     space = algorithm.space
     there = there._replace(grad=space.finite(there.grad, x))
@@ -105,9 +113,9 @@ def _trial(
     trial = Trial(step=step, value=there.value.astype(slope.dtype), slope=slope)
     if algorithm.searcher.looks_ahead:
         if_taken = _step_to(line, trial, moved=jnp.array(True), failed=jnp.array(False))
-        here = Point(x=x, grad=there.grad, iterations=state.iterations + 1)
+        here = Point(x=x, grad=there.grad, iterations=state.iterations + 1, measured=measured)
         trial = trial._replace(descent=descent_after(algorithm, state, if_taken, here, flow))
-    return Tried(trial, space.accepts(state, line, x, trial)), there
+    return Tried(trial, space.accepts(state, line, x, trial)), (there, measured)
 
 
 def search(
@@ -124,14 +132,17 @@ def search(
         x = flow.call(_point, algorithm, state, line, step)
         return objective(x)[0].astype(line.value.dtype)
 
-    def evaluate(step: Array) -> tuple[Tried, Evaluation]:
+    def evaluate(step: Array) -> tuple[Tried, tuple[Evaluation, Any]]:
         x = flow.call(_point, algorithm, state, line, step)
-        there = evaluation_at(objective, x)
-        return flow.call(_trial, algorithm, state, line, step, x, there, flow)
+        there = measurement_at(algorithm, objective, x)
+        return flow.call(_trial, algorithm, state, line, step, x, *there, flow)
 
-    here = Evaluation(value=state.value, grad=state.grad, aux=state.aux)
+    here = (
+        Evaluation(value=state.value, grad=state.grad, aux=state.aux),
+        algorithm.metric.unmeasured(state.x),
+    )
     outcome, there = run_search(algorithm.searcher, line, value_at, evaluate, here, budget, flow)
-    return Found(line=line, outcome=outcome, evaluation=there)
+    return Found(line, outcome, *there)
 
 
 def take_step(

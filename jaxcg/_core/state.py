@@ -62,6 +62,7 @@ class Point(NamedTuple):
     x: Tree
     grad: Tree
     iterations: Array  # the number of that step
+    measured: Any = None  # by the metric
 
 
 class State(NamedTuple):

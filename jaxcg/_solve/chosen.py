@@ -17,6 +17,7 @@ from jaxcg._base.products import Products, Rule
 from jaxcg._compile.cost import Cost
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.linesearch._searcher import Searcher, searcher_for
+from jaxcg.linesearch._shortening import Shortening
 from jaxcg.linesearch._wolfe import LooseWolfe
 
 PLAIN_C2 = 0.5
@@ -57,6 +58,8 @@ def searcher(rule: LineSearch, metric: Metric, cost: Cost | None) -> Searcher:
         return searcher_for(rule)
     if not metric.learns:
         return searcher_for(rule.as_kind(StrongWolfe, PLAIN_C2))
+    if metric.damps:
+        return searcher_for(Shortening(rule.c1))
     found = searcher_for(rule.as_kind(LooseWolfe, LEARNED_C2))
     short = cost is None or cost.operations <= sizes.LONGEST_PROBED
     return dataclasses.replace(found, probes=metric.needs_probes and short)

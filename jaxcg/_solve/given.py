@@ -9,9 +9,10 @@ import numpy as np
 from jaxcg._base import variables
 from jaxcg._base.tree import Tree
 from jaxcg._compile.arguments import is_opaque, is_traced
-from jaxcg._compile.objective import checked_output
+from jaxcg._compile.objective import DERIVATIVES, output_of, value_and_aux
 from jaxcg._compile.user_code import UserFunction
 from jaxcg._core.state import State
+from jaxcg._solve.squares import is_sum_of_squares, summed
 
 
 class Given(NamedTuple):
@@ -23,7 +24,7 @@ class Given(NamedTuple):
 
 
 def given(
-    fun: Callable[..., Any],
+    fun: Any,
     carried: Tree,
     args: tuple[Any, ...],
     has_aux: bool,
@@ -36,6 +37,9 @@ def given(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the state, not {callback!r}.")
     leaves, structure = jax.tree.flatten((carried, args), is_leaf=is_opaque)
+    squares = is_sum_of_squares(fun)
+    function, finish = (fun.residuals, summed) if squares else (fun, value_and_aux)
+    derivatives = DERIVATIVES if squares else DERIVATIVES[:1]
 
     def rebuild(data: list[Any]) -> tuple[Tree, tuple[Any, ...]]:
         """A copy that belongs to the current trace, as an NNX model must if `fun` updates it."""
@@ -45,14 +49,14 @@ def given(
 
     def objective(x: Tree, data: list[Any]) -> Any:
         carried, args = rebuild(data)
-        return checked_output(fun, variables.merge(x, carried), args, has_aux)
+        return finish(output_of(function, variables.merge(x, carried), args), has_aux)
 
     def with_carried(state: State, data: list[Any]) -> Any:
         assert callback is not None
         return callback(state._replace(x=variables.merge(state.x, rebuild(data)[0])))
 
     return Given(
-        objective=UserFunction(objective, fun if owner is None else owner, is_objective=True),
+        objective=UserFunction(objective, function if owner is None else owner, derivatives),
         callback=None if callback is None else UserFunction(with_carried, callback),
         data=list(filter(is_traced, leaves)),
     )

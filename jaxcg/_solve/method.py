@@ -16,13 +16,14 @@ from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
+from jaxcg._core.run import check_if_stalled
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
-from jaxcg._core.stopping import UNLIMITED
+from jaxcg._core.stopping import NO_LIMITS, UNLIMITED
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
 from jaxcg._solve.given import Given, copied, given
-from jaxcg._solve.problem import checked_if_stalled, map_vectors, prepare
+from jaxcg._solve.problem import map_vectors, prepare
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.precondition import Automatic
 from jaxcg.precondition._choice import Learned, Preconditioner
@@ -140,13 +141,15 @@ def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> State:
 def _checked(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
     problem = prepare(method, user, state.x, bounds, state.pairs)
     state = map_vectors(problem.packing.pack, state)
-    state = checked_if_stalled(method, problem, state, live=jnp.array(True))
+    state = check_if_stalled(
+        problem.solver(NO_LIMITS, state.x), problem.objective, state, jnp.array(True)
+    )
     return map_vectors(problem.packing.unpack, state)
 
 
 def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
     problem = prepare(method, user, state.x, bounds, state.pairs)
-    algorithm, objective, _, packing, box, _ = problem
+    algorithm, objective, _, packing, box, *_ = problem
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
 
     def start_again(state: State) -> State:
@@ -161,5 +164,5 @@ def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> S
         old = only_if(box.is_outside(old.x) | ~algorithm.valid, start_again, old)
     running = is_running(old.status)
     new, _ = iterate(algorithm, objective, old, UNLIMITED, Flow())
-    new = checked_if_stalled(method, problem, new, live=running)
+    new = check_if_stalled(problem.solver(NO_LIMITS, new.x), objective, new, running)
     return map_vectors(packing.unpack, tree.where(running, new, old))

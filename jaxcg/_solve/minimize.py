@@ -19,6 +19,7 @@ from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import check_options
 from jaxcg._solve.result import Result, with_finding
 from jaxcg._solve.solve import solve_alone
+from jaxcg._solve.squares import SumOfSquares
 
 
 def minimize(
@@ -95,3 +96,21 @@ def minimize(
     if carried is not None:
         result = dataclasses.replace(result, x=variables.merge(result.x, copied(carried)))
     return with_finding(result, finding)
+
+
+def least_squares(
+    residuals: Callable[..., Any], x0: Tree, args: Any = (), **options: Any
+) -> Result:
+    """Minimise `Σ|r|²`, where `r = residuals(x, *args)` is any pytree of real or complex arrays.
+
+    This is `minimize(SumOfSquares(residuals), x0, args, **options)`. The result's `value` is the
+    whole sum, and not half of it as in SciPy.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> t = jnp.arange(5.0)
+        >>> residuals = lambda p, y: p[0] * jnp.exp(-t / p[1]) - y
+        >>> print(jaxcg.least_squares(residuals, [1.0, 1.0], (3 * jnp.exp(-t / 2),)).x.round(3))
+        [3. 2.]
+    """
+    return minimize(SumOfSquares(residuals), x0, args, **options)

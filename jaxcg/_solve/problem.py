@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcg._base import tree, variables
 from jaxcg._base.packing import Packing, may_be_sharded
@@ -14,20 +13,29 @@ from jaxcg._base.part import Part, valid
 from jaxcg._base.products import Rule
 from jaxcg._base.tree import Tree
 from jaxcg._compile.cost import Cost
-from jaxcg._compile.objective import TracedObjective, trace_objective, with_gradient
+from jaxcg._compile.objective import (
+    Expansion,
+    TracedObjective,
+    expansion_of,
+    trace_objective,
+    with_gradient,
+)
 from jaxcg._core import recovery
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.box import Box
+from jaxcg._core.checks import ByDifferences, ByHessian
 from jaxcg._core.convergence.schedule import Schedule, schedule_for
-from jaxcg._core.recovery import Recovery
-from jaxcg._core.run import check_if_stalled
+from jaxcg._core.run import Solver
 from jaxcg._core.space import Space
 from jaxcg._core.state import State
+from jaxcg._core.stopping import Stopping
 from jaxcg._solve import chosen
 from jaxcg._solve.bounds import Bounds, box_for
 from jaxcg._solve.given import Given
 from jaxcg.linesearch import LineSearch
+from jaxcg.precondition import Automatic
 from jaxcg.precondition._choice import Preconditioner, metric_for
+from jaxcg.precondition._gauss_newton import GaussNewton
 from jaxcg.precondition._rescaled import Rescalable
 
 
@@ -53,6 +61,16 @@ class Problem(NamedTuple):
     packing: Packing
     box: Box  # with no limits if there are no bounds
     schedule: Schedule
+    may_restart: bool  # whether a check may start the run again. In a paper's method it may not
+
+    def solver(self, stopping: Stopping, start: Tree) -> Solver:
+        """With the default stopping test, and the way to recover when a point fails it."""
+        algorithm = self.algorithm
+        if isinstance(metric := algorithm.metric, GaussNewton):
+            return Solver(algorithm, ByHessian(stopping, start, metric.expansion), recovery.follow)
+        restarts = self.may_restart or isinstance(metric, Rescalable)
+        recover = recovery.restart if restarts else recovery.unchanged
+        return Solver(algorithm, ByDifferences(stopping, start, self.schedule), recover)
 
 
 def map_vectors(function: Callable[[Tree], Tree], state: State) -> State:
@@ -91,6 +109,7 @@ def algorithm_for(
     memory: Any = None,
     *,
     by_cost: bool = True,
+    expansion: Expansion | None = None,
 ) -> tuple[Algorithm, Packing, Box]:
     """The method made ready for variables like `x`, and for an objective of this `cost`.
 
@@ -99,7 +118,7 @@ def algorithm_for(
     """
     sharded = may_be_sharded(x)
     known = cost if by_cost else None
-    metric, packing = metric_for(method.preconditioner, x, sharded, known)
+    metric, packing = metric_for(method.preconditioner, x, sharded, known, expansion)
 
     def suits_memory() -> bool:
         return _shapes(memory) == _shapes(jax.eval_shape(lambda: metric.init(packing.pack(x))))
@@ -128,22 +147,6 @@ def algorithm_for(
     return algorithm, packing, box
 
 
-def may_restart(method: Parts) -> bool:
-    """Whether a check may start the run again. In a paper's method it may not."""
-    return bool(getattr(method.restart, "rescales", False))
-
-
-def recovery_for(method: Parts, algorithm: Algorithm) -> Recovery:
-    restarts = may_restart(method) or isinstance(algorithm.metric, Rescalable)
-    return recovery.restart if restarts else recovery.unchanged
-
-
-def checked_if_stalled(method: Parts, problem: Problem, state: State, live: Array) -> State:
-    algorithm = problem.algorithm
-    recover = recovery_for(method, algorithm)
-    return check_if_stalled(algorithm, problem.schedule, recover, problem.objective, state, live)
-
-
 def without_weak_types(x: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)
 
@@ -160,7 +163,12 @@ def prepare(
     """What every compiled entry point starts from."""
     x = without_weak_types(x)
     traced, both, cost = trace_objective(given.objective, x, given.data)
-    algorithm, packing, box = algorithm_for(method, x, cost, bounds, memory, by_cost=by_cost)
+    chooses = isinstance(method.preconditioner, Automatic)
+    expansion = expansion_of(given.objective, traced, x, given.data) if chooses else None
+    algorithm, packing, box = algorithm_for(
+        method, x, cost, bounds, memory, by_cost=by_cost, expansion=expansion
+    )
     x = packing.pack(x)
     objective = with_gradient(traced, both, x, packing)
-    return Problem(algorithm, objective, x, packing, box, schedule_for(cost, x))
+    may_restart = bool(getattr(method.restart, "rescales", False))
+    return Problem(algorithm, objective, x, packing, box, schedule_for(cost, x), may_restart)

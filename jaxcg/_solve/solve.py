@@ -15,7 +15,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
 from jaxcg._core import recovery
-from jaxcg._core.checks import GradientTest, NewtonTest
+from jaxcg._core.checks import GradientTest
 from jaxcg._core.run import Run, Solver, run
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Status
@@ -26,11 +26,12 @@ from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.monitor import UserMonitor
 from jaxcg._solve.options import Options
-from jaxcg._solve.problem import Problem, map_vectors, may_restart, prepare, recovery_for
+from jaxcg._solve.problem import Problem, map_vectors, prepare
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Label, Result
 from jaxcg.precondition import Automatic
 from jaxcg.precondition._fixed import Operator
+from jaxcg.precondition._gauss_newton import GaussNewton
 from jaxcg.precondition._rescaled import Rescalable
 
 Solved = tuple[Result, Array]  # with the last `Finding` of the default test
@@ -41,13 +42,14 @@ def _solver(problem: Problem, options: Options) -> Solver:
     algorithm = problem.algorithm
     if options.stopping.gtol is not None:
         return Solver(algorithm, GradientTest(options.stopping), recovery.unchanged)
-    test = NewtonTest(options.stopping, start=problem.x, schedule=problem.schedule)
     if isinstance(options.derivative, Unrolled):  # the iterates are the result
-        return Solver(algorithm, test, recovery.unchanged)
-    # No state is stored here, so there is room for scales in any metric but the user's own.
-    if may_restart(options.method) and not isinstance(algorithm.metric, Rescalable | Operator):
+        return problem.solver(options.stopping, problem.x)._replace(recover=recovery.unchanged)
+    # No state is stored here, so there is room for scales in a metric that has none of its own.
+    if problem.may_restart and not isinstance(
+        algorithm.metric, GaussNewton | Rescalable | Operator
+    ):
         algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
-    return Solver(algorithm, test, recovery_for(options.method, algorithm))
+    return problem._replace(algorithm=algorithm).solver(options.stopping, problem.x)
 
 
 def _monitor(problem: Problem, solver: Solver, user: Given, options: Options) -> UserMonitor:
@@ -77,7 +79,6 @@ def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
 def _with_derivatives(
     problem: Problem, solver: Solver, state: State, derivative: Implicit
 ) -> State:
-    _, objective, _, packing, box, _ = problem
     stopping = solver.test.stopping
     metric = tree.stop_gradient(solver.algorithm.metric)
     first_value = state.record.first_value
@@ -91,8 +92,8 @@ def _with_derivatives(
     )
     inverse = trace(functools.partial(metric.apply, state.pairs, state.x), state.x)
     point = state.x, state.value, state.aux
-    options = _on_packed_vectors(derivative, packing)
-    x, value, aux = attach(options, objective, box, point, ending, inverse)
+    options = _on_packed_vectors(derivative, problem.packing)
+    x, value, aux = attach(options, problem.objective, problem.box, point, ending, inverse)
     return state._replace(x=x, value=value, aux=aux)
 
 

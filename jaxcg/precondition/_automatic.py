@@ -31,14 +31,25 @@ def _factors_pay(layout: Layout, size: int, cost: Cost | None) -> bool:
     return cost.work >= max(least, layout.products / PRODUCTS_PER_PASS / FACTOR_WORK)
 
 
+def _room(automatic: Automatic, cost: Cost | None) -> float:
+    if automatic.max_bytes is not None:
+        return automatic.max_bytes
+    return max(SPARE_BYTES, 0 if cost is None else cost.bytes)
+
+
+def jacobian_pays(automatic: Automatic, x: Tree, residuals: int, cost: Cost) -> bool:
+    """For a sum of squares with few variables. Half precision is too coarse for its matrices."""
+    entries = tree.size(x) * residuals
+    fits = 2 * entries * tree.scalar_dtype(x).itemsize <= _room(automatic, cost)
+    return fits and residuals > 0 and tree.epsilon(x) < 1e-6
+
+
 def choose(
     automatic: Automatic, x: Tree, sharded: bool, cost: Cost | None
 ) -> Dense | Kronecker | LimitedMemory | None:
     """`cost` is that of one value of the objective."""
     size = tree.size(x)
-    max_bytes = automatic.max_bytes
-    if max_bytes is None:
-        max_bytes = max(SPARE_BYTES, 0 if cost is None else cost.bytes)
+    max_bytes = _room(automatic, cost)
 
     def fits(vectors: float) -> bool:
         return vectors * size * tree.scalar_dtype(x).itemsize <= max_bytes

@@ -4,14 +4,16 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from jaxcg._base.metric import Metric
-from jaxcg._base.packing import Packing, packing_for
+from jaxcg._base.packing import Packing, packing_for, packing_in_order
 from jaxcg._base.tree import Tree
 from jaxcg._compile.cost import Cost
+from jaxcg._compile.objective import Expansion
 from jaxcg.precondition import Automatic, Dense, Kronecker, LimitedMemory
-from jaxcg.precondition._automatic import choose
+from jaxcg.precondition._automatic import choose, jacobian_pays
 from jaxcg.precondition._compact import Compact
 from jaxcg.precondition._dense import DenseMatrix
 from jaxcg.precondition._fixed import Operator
+from jaxcg.precondition._gauss_newton import GaussNewton
 from jaxcg.precondition._kronecker import Factored
 from jaxcg.precondition._rescaled import Rescaled
 from jaxcg.precondition._stacking import stacking_for
@@ -22,11 +24,17 @@ Preconditioner: TypeAlias = Callable[[Tree], Tree] | Learned | None
 
 
 def metric_for(
-    preconditioner: Preconditioner, x: Tree, sharded: bool, cost: Cost | None
+    preconditioner: Preconditioner,
+    x: Tree,
+    sharded: bool,
+    cost: Cost | None,
+    expansion: Expansion | None = None,
 ) -> tuple[Metric, Packing]:
     """The metric for variables like `x`, and the packing of the vectors that it is given."""
     packing = Packing() if sharded else packing_for(x)
     if isinstance(preconditioner, Automatic):
+        if expansion and cost and jacobian_pays(preconditioner, x, expansion.residuals, cost):
+            return GaussNewton(expansion), packing_in_order(x)
         preconditioner = choose(preconditioner, x, sharded, cost)
     if preconditioner is None:
         return Metric(), packing

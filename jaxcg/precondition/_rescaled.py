@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import powers, tree
-from jaxcg._base.metric import Metric, Secant
+from jaxcg._base.metric import Metric, Secant, Site
 from jaxcg._base.tree import Tree
 
 MOST_RESTARTS = 20  # at a kink, each would gain a little for ever
@@ -92,7 +92,7 @@ class Rescaled(Rescalable):
     def _scales(self, memory: Scaled, v: Tree) -> Tree:
         return memory.scales
 
-    def start(self, memory: Scaled, x: Tree, grad: Tree) -> Scaled:
+    def start(self, memory: Scaled, x: Tree, grad: Tree, site: Site) -> Scaled:
         """The scales `max(1, |xᵢ| / c)`, where `c = |g|·|x| / max|g|`.
 
         `c` is the size of the steepest variables. Without these scales the first steps would move

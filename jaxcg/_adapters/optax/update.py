@@ -24,15 +24,16 @@ from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
-from jaxcg._core.direction import can_search, initial_direction
+from jaxcg._core.direction import can_search, first_memory, initial_direction
+from jaxcg._core.run import check_if_stalled
 from jaxcg._core.search import search, take_step
 from jaxcg._core.state import Direction, Point, State
 from jaxcg._core.status import Status, is_running
-from jaxcg._core.stopping import UNLIMITED
+from jaxcg._core.stopping import NO_LIMITS, UNLIMITED
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.method import Method
-from jaxcg._solve.problem import Problem, checked_if_stalled, prepare
+from jaxcg._solve.problem import Problem, prepare
 
 JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
 
@@ -50,8 +51,10 @@ def _completed(problem: Problem, x: Tree, told: Told, stale: Array) -> tuple[Tol
 
     It is of no use if its value is the `stale` one, or if the parameters are outside the bounds.
     """
-    _, objective, params, packing, box, _ = problem
-    leaves = packing.unpack(params)
+    objective = problem.objective
+    packing = problem.packing
+    box = problem.box
+    leaves = packing.unpack(problem.x)
     updates = tree.conj(packing.pack(shaped_like(leaves, told.updates, "updates")))
     if told.grad is None:
         (value, _), grad = objective.with_grad(x)
@@ -69,7 +72,7 @@ def _completed(problem: Problem, x: Tree, told: Told, stale: Array) -> tuple[Tol
 
     if told.grad is None and not any(box.limits):
         return found, gradients, values
-    useless = box.is_outside(params) | (value == stale)
+    useless = box.is_outside(problem.x) | (value == stale)
     return only_if(useless, afresh, found), gradients + useless.astype(jnp.int32), values
 
 
@@ -77,9 +80,11 @@ def _resume(
     problem: Problem, told: Told, old: ConjugateGradientState, new_data: Array
 ) -> tuple[State, Direction]:
     """The state from which to search, and its direction with the gradient that it was made from."""
-    algorithm, _, params, packing, box, _ = problem
+    algorithm = problem.algorithm
+    packing = problem.packing
+    box = problem.box
     last = packed(old.bearing, packing)
-    x = landing.intended(box, params, tree.scale(old.move.step, last.direction))
+    x = landing.intended(box, problem.x, tree.scale(old.move.step, last.direction))
     stale = jnp.where(new_data, old.value, jnp.nan)  # `value_and_grad_from_state` would give it
     told, gradients, values = _completed(problem, x, told, stale)
     told = told._replace(grad=box.finite(told.grad, x), updates=box.finite(told.updates, x))
@@ -94,7 +99,7 @@ def _resume(
 
     here = Point(x=x, grad=told.updates, iterations=old.iterations)
     conjugate, memory = continue_from(algorithm, last, step, here)
-    started = algorithm.metric.start(memory, x, box.project(told.updates, x, told.updates))
+    started = first_memory(algorithm, memory, here)
     memory = tree.where(~last.started & (old.iterations == 0), started, memory)
     slope = tree.slope(told.grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
@@ -136,7 +141,7 @@ def one_update(
 ) -> tuple[Tree, ConjugateGradientState]:
     x = shaped_like(old.grad, x, "params")
     problem = prepare(method, user, x, bounds, old.bearing.pairs, by_cost=False)
-    algorithm, objective, params, packing, box, _ = problem
+    algorithm, objective, params, packing, box, *_ = problem
     data = checksum(objective.constants).astype(old.move.gd.dtype)
     state, direction = _resume(problem, told, old, new_data=data != old.move.gd)
 
@@ -146,7 +151,7 @@ def one_update(
     state = stopping.after_search(algorithm, state, found.outcome)
     searched = state._replace(status=_stalled_if(~moved, state.status))
     known = (old.status == Status.CONVERGED.value) & (searched.status == old.status) & ~moved
-    state = checked_if_stalled(method, problem, searched, live=~known)
+    state = check_if_stalled(problem.solver(NO_LIMITS, searched.x), objective, searched, ~known)
 
     updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
     updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a check may leave a plateau

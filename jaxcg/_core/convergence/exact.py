@@ -1,0 +1,167 @@
+"""The examination of a small sum of squares, from its exact Hessian, to the same `tolerances`.
+
+One evaluation gives the variables' scales, Newton's step and any negative curvature. Values alone
+then show whether the point is a saddle or on a plateau, and only where it might be.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import matrices, tree
+from jaxcg._base.code import first_of
+from jaxcg._base.flat import flatten
+from jaxcg._base.flow import while_loop
+from jaxcg._base.matrices import product
+from jaxcg._base.scattered import scattered
+from jaxcg._base.tree import Tree, ratio
+from jaxcg._compile.objective import Expansion, Objective
+from jaxcg._compile.residuals import SecondOrder
+from jaxcg._core import record
+from jaxcg._core.convergence import ladder
+from jaxcg._core.convergence.tolerances import VANISHED, Tolerances, tolerances_at
+from jaxcg._core.differences import Centre
+from jaxcg._core.space import Space
+from jaxcg._core.state import State
+from jaxcg._core.status import Finding, is_running
+
+GROWTH = 4.0  # of the shift, until the Hessian is positive definite
+POWERS = 32  # of the inverse, each of which favours the most negative curvature by a third or more
+GRADIENT_ROUNDINGS = 4.0
+
+
+class Verdict(NamedTuple):
+    finding: Array  # NONE if the evaluations ran out
+    evaluations: Array
+    values: Array  # the evaluations that took no derivative
+    excess: Array  # what is left to gain, over what is allowed
+    move: Array  # to a lower point that was come upon, or else Newton's step
+    fall: Array  # that the move gives or promises
+
+
+class Hessian(NamedTuple):
+    """`gram(rows) + second`, among the free variables, in `units` where its entries are near one."""
+
+    units: Array
+    rows: Array
+    second: Array
+    weights: Array  # `√|Hᵢᵢ|`, in the user's units
+
+
+def equilibrated(found: SecondOrder, free: Array) -> Hessian:
+    """A variable with no curvature of its own takes its unit from its coupling to the others."""
+    kept = lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0)
+    rows = kept(free[:, None] * found.rows)
+    second = kept(matrices.scaled(found.second + found.second.T, free) / 2)
+    own = jnp.maximum(matrices.row_norms(rows), jnp.sqrt(abs(matrices.diagonal(second))))
+    scales = ratio(1.0, own, 1.0)
+    coupling = jnp.max(abs(matrices.scaled(second, scales)), axis=1)
+    coupling = jnp.where(own > 0, jnp.maximum(coupling, 1), coupling)
+    scales *= ratio(1.0, jnp.sqrt(coupling), 1.0)
+    return Hessian(
+        units=free * scales * found.units,
+        rows=scales[:, None] * rows,
+        second=matrices.scaled(second, scales),
+        weights=own / found.units,
+    )
+
+
+def _shifted_root(hessian: Hessian, least: Array) -> tuple[Array, Array]:
+    """The inverse root of `H + shift`, and the shift: `least`, or more if H is indefinite."""
+    gram = matrices.gram(hessian.rows)
+    basis = matrices.basis_for(hessian.rows, gram, least + abs(matrices.diagonal(hessian.second)))
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = GROWTH * carry[1]
+        return basis.inverse_root(matrices.plus_diagonal(hessian.second, shift)), shift
+
+    fails = lambda carry: ~jnp.isfinite(carry[0][-1, -1]) & (carry[1] < GROWTH * len(gram))
+    return while_loop(fails, attempt, (jnp.full_like(gram, jnp.nan), least / GROWTH))
+
+
+def _lowest_curvature(root: Array, wanted: Array) -> Array:
+    """A unit vector along it, by inverse iteration."""
+
+    def power(_: Array, v: Array) -> Array:
+        v = matrices.solve(root, v)
+        return v / jnp.max(abs(v))
+
+    start = scattered(root[0], jnp.int32(0))
+    v = lax.fori_loop(jnp.int32(0), jnp.where(wanted, jnp.int32(POWERS), 0), power, start)
+    return v * lax.rsqrt(product(v, v))
+
+
+def _norm2(hessian: Hessian, x: Array, start: Array, tolerances: Tolerances) -> Array:
+    """`Σ Hᵢᵢ xᵢ²`, less what x has grown by running off along a valley, as in `newton`."""
+    at = lambda x: jnp.sum((hessian.weights * x) ** 2)
+    return jnp.minimum(at(x), at(start) + tolerances.decrease / tolerances.least_curvature)
+
+
+def examine(
+    space: Space,
+    objective: Objective,
+    expansion: Expansion,
+    state: State,
+    start: Tree,
+    budget: Array,
+) -> Verdict:
+    """Examine the point of a run that began at `start`, with at most `budget` evaluations."""
+    centre = Centre(space, state.x, state.value, state.grad)
+    tolerances = tolerances_at(state)
+    value = tolerances.value
+    x = flatten(state.x)
+    free = abs(jnp.sign(flatten(centre.tangent(scattered(state.x, jnp.int32(0))))))
+    hessian = equilibrated(expansion.second_order(state.x), free)
+    norm2 = _norm2(hessian, x, flatten(start), tolerances)
+    noise = state.record.noise / record.JITTER_MARGIN
+    tiny = jnp.finfo(x.dtype).tiny / tolerances.eps
+    allowed, visible, allowed_step = tree.once(
+        jnp.stack(
+            [
+                tolerances.allowed_gain(norm2, noise),
+                tolerances.visible_gain(norm2, noise),
+                tolerances.allowed_step(norm2, noise),
+            ]
+        )
+        + tiny
+    )
+
+    # With the least shift, a gradient that is all rounding makes a step that is just allowed.
+    rounding = GRADIENT_ROUNDINGS * tolerances.eps * jnp.sqrt(x.size * value / allowed_step)
+    least = jnp.maximum(rounding, tolerances.eps**2)
+    root, shift = _shifted_root(hessian, least)
+    grad = hessian.units * flatten(centre.uphill)
+    step = -matrices.solve(root, grad)
+    gain = -product(grad, step) / 2
+    length2 = product(step, step)
+    # A larger shift hides some of the gradient, which may gain this much over the size of x.
+    hidden = (shift - least) * jnp.sqrt(length2) * jnp.sqrt(norm2 + value)
+    finding = first_of(
+        (value <= allowed, Finding.MINIMUM),  # a sum of squares has no more to give
+        (~(jnp.max(grad**2) / 2 <= allowed), Finding.SLOPE),
+        (~(gain + hidden <= allowed), Finding.GAIN),
+        (length2 > allowed_step, Finding.STEP),
+        otherwise=Finding.MINIMUM,
+    )
+
+    ends = (finding == Finding.MINIMUM.value) | ~is_running(state.status)
+    looks = tree.once(ends & (value > allowed))
+    curves_down = looks & (shift > least) & (shift * (norm2 + value) > visible)
+    moves = ladder.Moves(
+        down=hessian.units * _lowest_curvature(root, curves_down),
+        longest=jnp.where(curves_down, jnp.sqrt(2 * GROWTH * value / shift), 0),
+        idle=looks & (free > 0) & (x != 0) & ((hessian.weights * x) ** 2 <= 2 * GROWTH * allowed),
+        vanished=value < VANISHED * tolerances.decrease,
+        visible=visible,
+    )
+    lower = ladder.descend(objective, centre, moves, budget - 1)
+    found = lower.finding != Finding.PASSED.value
+    return Verdict(
+        finding=first_of((budget < 1, Finding.NONE), (found, lower.finding), otherwise=finding),
+        evaluations=(budget >= 1).astype(jnp.int32),
+        values=lower.evaluations,
+        excess=gain / allowed,
+        move=jnp.where(found, lower.move, hessian.units * step),
+        fall=jnp.where(found, lower.fall, gain),
+    )

@@ -1,0 +1,75 @@
+"""`SumOfSquares`, an objective whose residuals the solver can see."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.part import Conditions, Part, check_callable
+from jaxcg._base.tree import Tree
+from jaxcg._base.variables import ARRAYS
+from jaxcg._compile.residuals import WithResiduals
+
+
+def _as_residuals(output: Any) -> Tree:
+    """A pytree of floating arrays, in at least single precision."""
+    leaves = jax.tree.leaves(output)
+    if not leaves:
+        raise TypeError(f"The residuals must be an array or a pytree of arrays, not {output!r}.")
+    for leaf in leaves:
+        is_number = isinstance(leaf, (*ARRAYS, float, complex))
+        if not is_number or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            raise TypeError(
+                f"Every residual must be floating or complex, not {getattr(leaf, 'dtype', leaf)!r}. "
+                "To return something else beside them, return a pair and pass has_aux=True."
+            )
+    arrays = list(map(jnp.asarray, leaves))
+    return tree.widened(arrays, tree.scalar_dtype(arrays))
+
+
+def summed(output: Any, has_aux: bool) -> tuple[Array, WithResiduals]:
+    """`Σ|r|²` from the `output` of a function of residuals."""
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True the function must return a pair (residuals, aux).")
+    found, aux = output if has_aux else (output, None)
+    residuals = _as_residuals(found)
+    return tree.dot(residuals, residuals), WithResiduals(residuals, aux)
+
+
+class SumOfSquares(Part):
+    """The objective `Σ|r|²`, over every entry of `r = residuals(x, *args)`.
+
+    It can stand wherever an objective can. Among a few variables the default method then uses the
+    Jacobian, as Levenberg and Marquardt's does, and `covariance` treats it as a regression.
+
+    Args:
+        residuals: Returns any pytree of real or complex arrays, or `(r, aux)` under `has_aux`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> fun = jaxcg.SumOfSquares(lambda x, data: x - data)
+        >>> print(fun(0.0, jnp.array([1.0, 3.0])))
+        10.0
+    """
+
+    residuals: Callable[..., Any]
+
+    def _conditions(self) -> Conditions:
+        check_callable("SumOfSquares", residuals=self.residuals)
+        return ()
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        """For `inspect.signature`, by which optax matches arguments to their names."""
+        return self.residuals
+
+    def __call__(self, x: Tree, *args: Any, **kwargs: Any) -> Array:
+        return summed(self.residuals(x, *args, **kwargs), has_aux=False)[0]
+
+
+def is_sum_of_squares(fun: Any) -> bool:
+    """A subclass that computes something else is an ordinary objective."""
+    return isinstance(fun, SumOfSquares) and type(fun).__call__ is SumOfSquares.__call__
