@@ -1,24 +1,17 @@
 """Small dense matrices in plain arithmetic, which batches well and calls no library.
 
-A Jacobian is kept with a row for each variable, so `JᵀJ` is `gram(rows)`.
+A Jacobian is kept with a row for each variable, so `JᵀJ` is `rows rowsᵀ`. Every product here has a
+vector in it: XLA would hand any other to a library, whose overhead is more than a small fit's work.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base.tree import ratio
-
-GRAM_ROUNDINGS = 16  # for each variable: more than rounding can take off a Gram matrix's spectrum
+from jaxcg._base.tree import once, ratio
 
 
 def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def gram(rows: Array) -> Array:
-    return product(rows, rows.T)
 
 
 def scaled(matrix: Array, scales: Array) -> Array:
@@ -27,6 +20,7 @@ def scaled(matrix: Array, scales: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
+    """`jnp.diagonal` is a gather, which does not fit in a small solve's kernel."""
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
@@ -41,44 +35,31 @@ def row_norms(rows: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum((rows * ratio(1.0, largest)[:, None]) ** 2, axis=1))
 
 
-def inverse_root(matrix: Array) -> Array:
-    """`L⁻¹`, where `L Lᵀ` is the matrix. It is not finite unless that is positive definite."""
-    n = len(matrix)
-    index = jnp.arange(n, dtype=jnp.int32)[:, None]
+def inverse_root(rows: Array, added: Array) -> tuple[Array, Array]:
+    """A triangular T with `TᵀT = (rows rowsᵀ + added)⁻¹`, and whether that is positive definite.
 
-    def eliminate(k: Array, work: Array) -> Array:
-        row = lax.dynamic_index_in_dim(work, k, allow_negative_indices=False)
-        row = row * lax.rsqrt(lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False))
-        below = jnp.where(index > k, row[:, :n].T, 0)
-        return jnp.where(index == k, row, work - below * row)
+    This is modified Gram-Schmidt in the matrix's own inner product. It never forms `rows rowsᵀ`,
+    which would square the condition number. A negative pivot counts as its magnitude, so `TᵀT` is
+    positive definite in any case.
+    """
+    n, m = rows.shape
+    index = jnp.arange(n, dtype=jnp.int32)
 
-    work = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, work)[:, n:]
+    def orthogonalise(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, definite = carry
+        row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
+        row = once(row)
+        products = product(work, jnp.concatenate([row[:m], product(added, row[m:])]))
+        pivot = lax.dynamic_index_in_dim(products, k, keepdims=False, allow_negative_indices=False)
+        shares = jnp.where(index > k, products / abs(pivot), 0)
+        scales = jnp.where(index == k, lax.rsqrt(abs(pivot)), 1)
+        return scales[:, None] * work - shares[:, None] * row[None], definite & (pivot > 0)
+
+    first = jnp.concatenate([rows, jnp.eye(n, dtype=rows.dtype)], axis=1), jnp.array(True)
+    work, definite = lax.fori_loop(jnp.int32(0), jnp.int32(n), orthogonalise, first)
+    return work[:, m:], definite
 
 
 def solve(root: Array, v: Array) -> Array:
     """`A⁻¹v`, given an inverse root of A."""
     return product(product(root, v), root)
-
-
-class Basis(NamedTuple):
-    """Directions, the rows of `root`, along which a Jacobian is about orthonormal.
-
-    Forming `JᵀJ` squares the condition number, and loses the weakest directions to rounding. Formed
-    again in this basis it keeps them, as a QR factorisation would. This is Cholesky QR, done twice.
-    """
-
-    root: Array
-    gram: Array
-
-    def inverse_root(self, added: Array) -> Array:
-        """That of `JᵀJ + added`."""
-        turned = product(product(self.root, added), self.root.T)
-        return product(inverse_root(self.gram + turned), self.root)
-
-
-def basis_for(rows: Array, own_gram: Array, shift: Array) -> Basis:
-    """For a Jacobian with this Gram matrix, whose diagonal is to be raised by `shift` or more."""
-    rounding = GRAM_ROUNDINGS * len(rows) * jnp.finfo(rows.dtype).eps
-    root = inverse_root(plus_diagonal(own_gram, shift + rounding * diagonal(own_gram)))
-    return Basis(root, gram(product(root, rows)))

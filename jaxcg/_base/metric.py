@@ -85,8 +85,8 @@ class Metric(Part):
         output, grad = objective.with_grad(x)
         return output, grad, None
 
-    def unmeasured(self, x: Tree) -> Any:
-        """Zeros in the shape of that measurement."""
+    def last_measured(self, memory: Any) -> Any:
+        """That measurement, at the point that it last learned of."""
         return None
 
     def init(self, x: Tree) -> Any:

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten, unflatten
+from jaxcg._base.matrices import product
 from jaxcg._base.tree import Tree
 from jaxcg._compile import jaxprs
 
@@ -63,7 +64,7 @@ def first_order(squares: Squares, x: Tree) -> FirstOrder:
     along = lambda t: jax.jvp(_of_vector(squares, x), (vector,), (t,), has_aux=True)
     axes = jnp.eye(vector.size, dtype=vector.dtype)
     residuals, rows, (value, aux) = jax.vmap(along, out_axes=(None, 0, None))(axes)
-    return FirstOrder(value, aux, 2 * jnp.sum(rows * residuals[None], axis=1), math.sqrt(2) * rows)
+    return FirstOrder(value, aux, 2 * product(rows, residuals), math.sqrt(2) * rows)
 
 
 def _second_order(differentiate: Callable[..., Any], squares: Squares, x: Tree) -> SecondOrder:

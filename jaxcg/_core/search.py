@@ -139,7 +139,7 @@ def search(
 
     here = (
         Evaluation(value=state.value, grad=state.grad, aux=state.aux),
-        algorithm.metric.unmeasured(state.x),
+        algorithm.metric.last_measured(state.pairs),
     )
     outcome, there = run_search(algorithm.searcher, line, value_at, evaluate, here, budget, flow)
     return Found(line, outcome, *there)

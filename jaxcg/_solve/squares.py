@@ -23,7 +23,7 @@ def _as_residuals(output: Any) -> Tree:
         is_number = isinstance(leaf, (*ARRAYS, float, complex))
         if not is_number or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             raise TypeError(
-                f"Every residual must be floating or complex, not {getattr(leaf, 'dtype', leaf)!r}. "
+                f"A residual must be floating or complex, not {getattr(leaf, 'dtype', leaf)!r}. "
                 "To return something else beside them, return a pair and pass has_aux=True."
             )
     arrays = list(map(jnp.asarray, leaves))

@@ -20,29 +20,26 @@ from jaxcg._compile.objective import Expansion, Objective
 
 FIRST_DAMPING = 1e-3  # Marquardt's
 RESTRAINT = 600.0  # from 200 to 2,000 did as well on NIST's regressions and on far starts
-LEAST_CURVATURE = 1.25  # the power of the rounding unit below which a curvature is not trusted
 
 
 class Linearisation(NamedTuple):
-    """What the metric is told of a point. See `residuals.FirstOrder`."""
+    """A `FirstOrder`, under names that optax does not look for."""
 
-    value: Array
-    grad: Array
+    level: Array  # the value
+    slopes: Array  # the gradient
     rows: Array
 
 
 class Model(NamedTuple):
     """The quadratic model at a point. Its matrices are in `units`, in which D is the identity."""
 
+    at: Linearisation
     units: Array  # zero for a variable that has no effect and no size
-    gram: Array
-    second: Array
+    second: Array  # S
     uses_second: Array
-    damping: Array
+    damping: Array  # λ
     root: Array  # the inverse root of M, among the free variables
     sizes: Array  # |x|, or half of the last size if that is more, so that x can cross zero
-    level: Array  # the value. optax looks for fields named `value` and `grad`
-    slopes: Array  # the gradient
 
 
 def _units(norms: Array, sizes: Array, level: Array) -> Array:
@@ -56,34 +53,23 @@ def _units(norms: Array, sizes: Array, level: Array) -> Array:
     return jnp.where(jnp.isfinite(units), units, 0)
 
 
-def _at(old: Model, x: Tree, site: Site) -> tuple[Model, Array, Array]:
-    """The model with a new point's numbers, its Jacobian in its units, and the free variables."""
-    vector = flatten(x)
-    found: Linearisation = site.measured
-    free = flatten(site.project(unflatten(jnp.ones_like(vector), x)))
-    norms = matrices.row_norms(found.rows)
-    sizes = jnp.maximum(abs(vector), old.sizes / 2)
-    units = _units(norms, sizes, found.value)
-    rows = jnp.where(units[:, None] > 0, units[:, None] * found.rows, 0)
-    slopes = jnp.where(units > 0, found.grad, 0)
-    new = old._replace(
-        units=units, gram=matrices.gram(rows), sizes=sizes, level=found.value, slopes=slopes
+def _moved(old: Model, x: Tree, found: Linearisation) -> Model:
+    """With a new point's numbers. A slope may be infinite on a bound, and is then left out."""
+    sizes = jnp.maximum(abs(flatten(x)), old.sizes / 2)
+    units = _units(matrices.row_norms(found.rows), sizes, found.level)
+    known = units > 0
+    at = found._replace(
+        slopes=jnp.where(known, found.slopes, 0), rows=jnp.where(known[:, None], found.rows, 0)
     )
-    return new, rows, free
+    return old._replace(at=at, units=units, sizes=sizes)
 
 
-def _factorised(model: Model, rows: Array, free: Array) -> Model:
-    """Where S would leave M indefinite, the rougher factor without it serves."""
-    gram = matrices.scaled(model.gram, free)
-    least = float(jnp.finfo(gram.dtype).eps) ** LEAST_CURVATURE
-    shift = model.damping + least * matrices.diagonal(gram)
-    basis = matrices.basis_for(free[:, None] * rows, gram, shift)
+def _factorised(model: Model, x: Tree, site: Site) -> Model:
+    free = flatten(site.project(unflatten(jnp.ones_like(model.units), x)))
     second = jnp.where(model.uses_second, matrices.scaled(model.second, free), 0)
-    root = basis.inverse_root(matrices.plus_diagonal(second, shift))
-    definite = jnp.isfinite(root[-1, -1])
-    return model._replace(
-        root=jnp.where(definite, root, basis.root), uses_second=model.uses_second & definite
-    )
+    rows = (free * model.units)[:, None] * model.at.rows
+    root, _ = matrices.inverse_root(rows, matrices.plus_diagonal(second, model.damping))
+    return model._replace(root=root)
 
 
 def _damping(old: Array, step: Array, achieved: Array, along: Array) -> Array:
@@ -96,19 +82,21 @@ def _damping(old: Array, step: Array, achieved: Array, along: Array) -> Array:
     shortened = jnp.maximum(old / step, (1 / step - 1) * along)
     new = jnp.where(step > 0.9, whole, jnp.where(step > 0, shortened, jnp.maximum(10 * old, 1)))
     info = jnp.finfo(old.dtype)
-    return jnp.clip(jnp.where(jnp.isnan(new), old, new), info.tiny**0.5, info.max**0.5)
+    return jnp.clip(jnp.where(jnp.isnan(new), old, new), info.eps**1.5, info.max**0.5)
 
 
-def _second(old: Model, new: Model, s: Array) -> Array:
-    """S in the new units, shrunk if it was too large along `s`, and then made to fit that step."""
-    change = ratio(new.units, old.units)
+def _second(old: Model, new: Model, s: Array, image: Array) -> Array:
+    """S in the new units, shrunk if it was too large along `s`, and then made to fit that step.
+
+    `image` is the mean of the two Gauss-Newton matrices, times `s`.
+    """
     step = ratio(s, new.units)
-    second = matrices.scaled(old.second, change)
-    y = new.units * (new.slopes - old.slopes)
-    wanted = y - product(matrices.scaled(old.gram, change) + new.gram, step) / 2
-    image = product(second, step)
-    size = jnp.minimum(abs(ratio(product(step, wanted), product(step, image), 1.0)), 1)
-    missing = wanted - size * image
+    second = matrices.scaled(old.second, ratio(new.units, old.units))
+    y = new.units * (new.at.slopes - old.at.slopes)
+    wanted = y - new.units * image
+    given = product(second, step)
+    size = jnp.minimum(abs(ratio(product(step, wanted), product(step, given), 1.0)), 1)
+    missing = wanted - size * given
     weights = jnp.where(product(y, step) > 0, y, step)
     weights = ratio(weights, product(weights, step))
     half = jnp.outer(missing - product(missing, step) / 2 * weights, weights)
@@ -130,49 +118,50 @@ class GaussNewton(Metric):
         found = Linearisation(value.astype(grad.dtype), grad, rows)
         return (value, aux), tree.conj(unflatten(grad, x)), found
 
-    def unmeasured(self, x: Tree) -> Linearisation:
-        zeros = jnp.zeros((tree.size(x), self.expansion.residuals), tree.scalar_dtype(x))
-        return Linearisation(zeros.sum(), zeros.sum(axis=1), zeros)
+    def last_measured(self, memory: Model) -> Linearisation:
+        return memory.at
 
     def init(self, x: Tree) -> Model:
-        zeros = jnp.zeros((tree.size(x),) * 2, tree.scalar_dtype(x))
+        n = tree.size(x)
+        zeros = lambda *shape: jnp.zeros(shape, tree.scalar_dtype(x))
         return Model(
-            units=zeros[0],
-            gram=zeros,
-            second=zeros,
+            at=Linearisation(zeros(), zeros(n), zeros(n, self.expansion.residuals)),
+            units=zeros(n),
+            second=zeros(n, n),
             uses_second=jnp.array(False),
-            damping=jnp.array(FIRST_DAMPING, zeros.dtype),
-            root=zeros,
-            sizes=zeros[0],
-            level=zeros[0, 0],
-            slopes=zeros[0],
+            damping=zeros() + FIRST_DAMPING,
+            root=zeros(n, n),
+            sizes=zeros(n),
         )
 
     def start(self, memory: Model, x: Tree, grad: Tree, site: Site) -> Model:
-        return _factorised(*_at(memory, x, site))
+        return _factorised(_moved(memory, x, site.measured), x, site)
 
     def apply(self, memory: Model, x: Tree, v: Tree) -> Tree:
         return unflatten(memory.units * matrices.solve(memory.root, memory.units * flatten(v)), v)
 
     def learn(self, memory: Model, secant: Secant) -> Model:
         old = memory
-        new, rows, free = _at(old, secant.x, secant.site)
+        new = _moved(old, secant.x, secant.site.measured)
         s = secant.step * flatten(secant.direction)
         step = ratio(s, old.units)
-        slope = product(old.slopes, s)
-        by_gram = -slope - product(step, product(old.gram, step)) / 2
-        by_both = by_gram - product(step, product(old.second, step)) / 2
-        predicted = jnp.where(old.uses_second, by_both, by_gram)
+        before = product(s, old.at.rows)
+        image = product(old.at.rows, before) + product(new.at.rows, product(s, new.at.rows))
+        slope = product(old.at.slopes, s)
+        by_jacobian = -slope - product(before, before) / 2
+        by_both = by_jacobian - product(step, product(old.second, step)) / 2
+        predicted = jnp.where(old.uses_second, by_both, by_jacobian)
         # A small fall is lost in the value's rounding, but the trapezoid rule gives it well.
-        small = predicted < float(jnp.finfo(s.dtype).eps) ** 0.5 * old.level
-        fall = jnp.where(small, -(slope + product(new.slopes, s)) / 2, old.level - new.level)
+        small = abs(predicted) < float(jnp.finfo(s.dtype).eps) ** 0.5 * old.at.level
+        by_slopes = -(slope + product(new.at.slopes, s)) / 2
+        fall = jnp.where(small, by_slopes, old.at.level - new.at.level)
         along = ratio(-slope * secant.step, product(step, step))
         new = new._replace(
-            second=_second(old, new, s),
-            uses_second=abs(fall - by_both) < abs(fall - by_gram),
+            second=_second(old, new, s, image / 2),
+            uses_second=abs(fall - by_both) < abs(fall - by_jacobian),
             damping=_damping(old.damping, secant.step, ratio(fall, predicted), along),
         )
-        return _factorised(tree.once(new), rows, free)
+        return _factorised(new, secant.x, secant.site)
 
     def is_trusted(self, memory: Model) -> Array:
         return jnp.array(True)

@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
 
 
 class Hessian(NamedTuple):
-    """`gram(rows) + second`, among the free variables, in `units` where its entries are near one."""
+    """`rows rowsᵀ + second`, among the free variables, in `units` that make its entries near 1."""
 
     units: Array
     rows: Array
@@ -69,15 +69,17 @@ def equilibrated(found: SecondOrder, free: Array) -> Hessian:
 
 def _shifted_root(hessian: Hessian, least: Array) -> tuple[Array, Array]:
     """The inverse root of `H + shift`, and the shift: `least`, or more if H is indefinite."""
-    gram = matrices.gram(hessian.rows)
-    basis = matrices.basis_for(hessian.rows, gram, least + abs(matrices.diagonal(hessian.second)))
+    n = len(hessian.rows)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = GROWTH * carry[1]
-        return basis.inverse_root(matrices.plus_diagonal(hessian.second, shift)), shift
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift = GROWTH * carry[0]
+        added = matrices.plus_diagonal(hessian.second, shift)
+        return shift, *matrices.inverse_root(hessian.rows, added)
 
-    fails = lambda carry: ~jnp.isfinite(carry[0][-1, -1]) & (carry[1] < GROWTH * len(gram))
-    return while_loop(fails, attempt, (jnp.full_like(gram, jnp.nan), least / GROWTH))
+    fails = lambda carry: ~carry[2] & (carry[0] < GROWTH * n)
+    first = least / GROWTH, jnp.zeros_like(hessian.second), jnp.array(False)
+    shift, root, _ = while_loop(fails, attempt, first)
+    return root, shift
 
 
 def _lowest_curvature(root: Array, wanted: Array) -> Array:
