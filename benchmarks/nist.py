@@ -7,6 +7,7 @@ elsewhere, the table shows what Levenberg-Marquardt still gains from there.
 
 import json
 import pathlib
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -83,22 +84,34 @@ def gain_left(residuals, x):
     return 1 - 2 * fit.cost / np.sum(residuals(x) ** 2)
 
 
-def main():
+def by_residuals(residuals, start):
+    return jaxcg.least_squares(residuals, start)
+
+
+def by_their_sum(residuals, start):
+    return jaxcg.minimize(lambda b: jnp.sum(residuals(b) ** 2), start)
+
+
+def race(title, solve):
     right, spent, lines = 0, [], []
     for name, (residuals, starts, certified) in regressions().items():
-        fun = lambda b, residuals=residuals: jnp.sum(residuals(b) ** 2)
         for number, start in enumerate(starts, 1):
-            result = jaxcg.minimize(fun, start)
+            result = solve(residuals, start)
             spent.append(int(result.gradient_evaluations + result.value_evaluations))
             is_right = abs(result.x / certified - 1).max() <= 1e-4
             right += bool(is_right)
             if not (is_right and result.success):
                 status = jaxcg.Status(result.status).name
                 left = f"{gain_left(residuals, result.x):.0e}" if result.success else ""
-                lines.append([name, number, status, f"{result.value / fun(certified):.4g}", left])
-    print(f"{right} of {len(spent)} right, at a median of {np.median(spent):.0f} evaluations\n")
+                excess = result.value / np.sum(residuals(certified) ** 2)
+                lines.append([name, number, status, f"{excess:.4g}", left])
+    print(f"{title}: {right} of {len(spent)} right.", end=" ")
+    print(f"Evaluations: median {np.median(spent):.0f}, most {max(spent)}\n")
     print(table.markdown(["problem", "start", "status", "value / certified", "gain left"], lines))
 
 
+SOLVERS = {"least_squares": by_residuals, "minimize": by_their_sum}
+
 if __name__ == "__main__":
-    main()
+    for title in sys.argv[1:] or SOLVERS:
+        race(title, SOLVERS[title])

@@ -1,11 +1,15 @@
 """Fits with known answers, in random units. For a long run: python -m tests.units 10000
 
 Each variable and the objective get a factor of their own, up to 1e±9 in float64 and 1e±5 in
-float32. The kind of fit is traced, so one program serves all. Each has four variables.
+float32. The kind of fit is traced, so one program serves all. Each has four variables. The
+method "squares" is `least_squares`, for which a loss that is no sum of squares is made into one
+with large residuals.
 """
 
 import collections
 import sys
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +19,6 @@ from jax import lax
 
 import jaxcg
 from jaxcg import Method, methods, precondition
-from tests.common import rosenbrock
 
 ROWS = 40
 METHODS = {
@@ -28,11 +31,39 @@ METHODS = {
 }
 
 
+class Squares(NamedTuple):
+    """The mean square of the `rows`."""
+
+    rows: Callable
+
+    def __call__(self, *args):
+        return jnp.mean(self.rows(*args) ** 2)
+
+    def residuals(self, *args):
+        return self.rows(*args) / ROWS**0.5
+
+
+class Mean(NamedTuple):
+    """The mean of the `rows`, which are above `-offset`."""
+
+    rows: Callable
+    offset: float = 10.0
+
+    def __call__(self, *args):
+        return jnp.mean(self.rows(*args))
+
+    def residuals(self, *args):
+        return jnp.sqrt((self.rows(*args) + self.offset) / ROWS)
+
+
 def squares(model):
     """Least squares, on data that `model` gives at `truth`, plus `errors`."""
-    return lambda z, t, a, truth, errors: jnp.mean(
-        (model(z, t, a) - model(truth, t, a) - errors) ** 2
-    )
+    return Squares(lambda z, t, a, truth, errors: model(z, t, a) - model(truth, t, a) - errors)
+
+
+def valleys(z, *_):
+    rows = jnp.concatenate([10 * (z[1::2] - z[::2] ** 2), 1 - z[::2]])
+    return jnp.pad(rows, (0, ROWS - 4)) * ROWS**0.5
 
 
 def peak(z, t, _):
@@ -42,21 +73,21 @@ def peak(z, t, _):
 def normal(z, t, a, truth, errors):
     spread = z[0] * (1 + t)
     residuals = a[:, 1:] @ (z - truth)[1:] + a[:, 0]
-    return jnp.mean(jnp.log(spread) + (residuals / spread) ** 2 / 2)
+    return jnp.log(spread) + (residuals / spread) ** 2 / 2
 
 
 def logistic(z, t, a, truth, errors):
-    return jnp.mean(jax.nn.softplus(a @ z) - jax.nn.sigmoid(a @ truth + errors) * (a @ z))
+    return jax.nn.softplus(a @ z) - jax.nn.sigmoid(a @ truth + errors) * (a @ z)
 
 
 def noisy(z, t, a, truth, errors):
     """Its residuals are rounded to a thousand times the rounding unit."""
     residuals = (a @ z + 1024) - (a @ truth + errors + 1024)
-    return jnp.mean(lax.optimization_barrier(residuals) ** 2)
+    return lax.optimization_barrier(residuals)
 
 
 def poisson(z, t, a, truth, errors):
-    return jnp.mean(jnp.exp(a @ z / 2) - jnp.exp(a @ truth / 2 + errors) * (a @ z / 2))
+    return jnp.exp(a @ z / 2) - jnp.exp(a @ truth / 2 + errors) * (a @ z / 2)
 
 
 KINDS = {  # the objective, and whether its start and some of its answer may be zero
@@ -64,22 +95,27 @@ KINDS = {  # the objective, and whether its start and some of its answer may be 
     "cubic": (squares(lambda z, t, a: z[0] + t * (z[1] + t * (z[2] + t * z[3]))), True),
     "singular": (squares(lambda z, t, a: a[:, :3] @ z[:3] + (a[:, 0] - a[:, 1]) * z[3]), True),
     "unused": (squares(lambda z, t, a: a[:, :3] @ z[:3]), True),
-    "logistic": (logistic, True),
-    "poisson": (poisson, True),
-    "noisy": (noisy, True),
-    "raised": (lambda z, t, a, b, e: 100 + jnp.mean(jnp.cosh(a @ (z - b) / 2 + e)), True),
-    "rosenbrock": (lambda z, t, a, b, e: rosenbrock(z[:2]) + rosenbrock(z[2:]), True),
-    "quartic": (lambda z, t, a, b, e: jnp.mean((a @ (z - b)) ** 4), True),
+    "logistic": (Mean(logistic), True),
+    "poisson": (Mean(poisson, 1000.0), True),
+    "noisy": (Squares(noisy), True),
+    "raised": (Mean(lambda z, t, a, b, e: 100 + jnp.cosh(a @ (z - b) / 2 + e)), True),
+    "rosenbrock": (Squares(valleys), True),
+    "quartic": (Squares(lambda z, t, a, b, e: (a @ (z - b)) ** 2), True),
     "decay": (squares(lambda z, t, a: z[0] * jnp.exp(-t / z[1]) + z[2] + a[:, 0] * z[3]), False),
     "peak": (squares(peak), False),
     "saturation": (squares(lambda z, t, a: z[0] * t / (z[1] / 3 + t) + a[:, :2] @ z[2:]), False),
     "product": (squares(lambda z, t, a: z[0] * z[1] * t + a[:, :2] @ z[2:]), False),
-    "normal": (normal, False),
+    "normal": (Mean(normal), False),
 }  # fmt: skip
 
 
 def natural(z, kind, *data):
     return lax.switch(kind, [fun for fun, _ in KINDS.values()], z, *data)
+
+
+def residuals(x, x_unit, f_unit, kind, *data):
+    kinds = [fun.residuals for fun, _ in KINDS.values()]
+    return jnp.sqrt(f_unit) * lax.switch(kind, kinds, x * x_unit, *data)
 
 
 def objective(x, x_unit, f_unit, *rest):
@@ -110,16 +146,24 @@ def solve(method, x0, args):
     return jaxcg.minimize(objective, x0, args, method=method, max_iterations=3000)
 
 
-_both = jax.jit(jax.value_and_grad(natural))
+@jax.jit
+def fit(x0, args):
+    return jaxcg.least_squares(residuals, x0, args, max_iterations=3000)
 
 
-def is_right(x, args):
+_of_objective = jax.jit(jax.value_and_grad(natural))
+_of_residuals = jax.jit(
+    jax.value_and_grad(lambda z, *rest: jnp.sum(residuals(z, 1, 1.0, *rest) ** 2))
+)
+
+
+def is_right(x, args, evaluate=_of_objective):
     """Whether SciPy's BFGS, in float64 and in natural units, finds nothing that matters."""
     x_unit, _, kind, *data = args
     z = np.asarray(x, float) * x_unit
     data = [np.asarray(a, float) for a in data]
-    value = float(_both(z, kind, *data)[0])
-    both = lambda z: jax.device_get(_both(z, kind, *data))
+    value = float(evaluate(z, kind, *data)[0])
+    both = lambda z: jax.device_get(evaluate(z, kind, *data))
     best = scipy.optimize.minimize(both, z, jac=True, method="BFGS", options={"gtol": 1e-11})
     share, floor, distance = (1e-6, 1e-14, 1e-4) if x.dtype == "float64" else (1e-3, 1e-7, 2e-2)
     close = (
@@ -130,15 +174,16 @@ def is_right(x, args):
 
 def outcome(seed, name, dtype):
     x0, args = draw(seed, dtype)
-    result = jax.device_get(solve(METHODS[name], x0, args))
+    result = jax.device_get(fit(x0, args) if name == "squares" else solve(METHODS[name], x0, args))
     if not result.success:
         return "failure", result
-    return "right" if is_right(result.x, args) else "wrong", result
+    judge = _of_residuals if name == "squares" else _of_objective
+    return "right" if is_right(result.x, args, judge) else "wrong", result
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name in sys.argv[2:] or METHODS:
+    for name in sys.argv[2:] or [*METHODS, "squares"]:
         for dtype in ("float64", "float32"):
             seeds = collections.defaultdict(list)
             spent = []

@@ -61,9 +61,8 @@ def _of_vector(squares: Squares, x: Tree) -> Callable[[Array], tuple[Array, Any]
 
 def first_order(squares: Squares, x: Tree) -> FirstOrder:
     vector = flatten(x)
-    along = lambda t: jax.jvp(_of_vector(squares, x), (vector,), (t,), has_aux=True)
-    axes = jnp.eye(vector.size, dtype=vector.dtype)
-    residuals, rows, (value, aux) = jax.vmap(along, out_axes=(None, 0, None))(axes)
+    residuals, along, (value, aux) = jax.linearize(_of_vector(squares, x), vector, has_aux=True)
+    rows = jax.vmap(tree.once(along))(jnp.eye(vector.size, dtype=vector.dtype))
     return FirstOrder(value, aux, 2 * product(rows, residuals), math.sqrt(2) * rows)
 
 
@@ -75,7 +74,7 @@ def _second_order(differentiate: Callable[..., Any], squares: Squares, x: Tree) 
         residuals, _ = _of_vector(squares, x)(vector)
         return 2 * jnp.sum(jax.lax.stop_gradient(residuals) * residuals), residuals
 
-    along = lambda t: jax.jvp(differentiate(weighted, has_aux=True), (vector,), (t,))[1]
+    along = tree.once(jax.linearize(differentiate(weighted, has_aux=True), vector)[1])
     axes = jnp.where(jnp.eye(vector.size, dtype=bool), units[None], 0)
     second, rows = jax.vmap(along)(axes)
     return SecondOrder(units, math.sqrt(2) * rows, second * units[None])

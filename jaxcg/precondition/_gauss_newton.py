@@ -35,6 +35,7 @@ class Model(NamedTuple):
 
     at: Linearisation
     units: Array  # zero for a variable that has no effect and no size
+    shares: Array  # the diagonal of `2 JᵀJ`, which is at most one
     second: Array  # S
     uses_second: Array
     damping: Array  # λ
@@ -56,19 +57,23 @@ def _units(norms: Array, sizes: Array, level: Array) -> Array:
 def _moved(old: Model, x: Tree, found: Linearisation) -> Model:
     """With a new point's numbers. A slope may be infinite on a bound, and is then left out."""
     sizes = jnp.maximum(abs(flatten(x)), old.sizes / 2)
-    units = _units(matrices.row_norms(found.rows), sizes, found.level)
+    norms = matrices.row_norms(found.rows)
+    units = _units(norms, sizes, found.level)
     known = units > 0
     at = found._replace(
         slopes=jnp.where(known, found.slopes, 0), rows=jnp.where(known[:, None], found.rows, 0)
     )
-    return old._replace(at=at, units=units, sizes=sizes)
+    shares = jnp.where(known, (units * norms) ** 2, 0)
+    return old._replace(at=at, units=units, shares=shares, sizes=sizes)
 
 
 def _factorised(model: Model, x: Tree, site: Site) -> Model:
     free = flatten(site.project(unflatten(jnp.ones_like(model.units), x)))
     second = jnp.where(model.uses_second, matrices.scaled(model.second, free), 0)
     rows = (free * model.units)[:, None] * model.at.rows
-    root, _ = matrices.inverse_root(rows, matrices.plus_diagonal(second, model.damping))
+    # Where J is singular, a lower curvature would let the gradient's rounding carry x far away.
+    least = float(jnp.finfo(rows.dtype).eps) ** 1.5 * model.shares
+    root, _ = matrices.inverse_root(rows, matrices.plus_diagonal(second, model.damping + least))
     return model._replace(root=root)
 
 
@@ -76,13 +81,16 @@ def _damping(old: Array, step: Array, achieved: Array, along: Array) -> Array:
     """The next λ, after a `step` that `achieved` this share of the predicted fall.
 
     After a whole step it follows Nielsen's rule. After a shorter one, it rises by as much as would
-    have made that step, where `along` is the curvature that M had along it.
+    have made that step. `along` is the curvature that M had along it. That is less than λ only
+    after a move that the examination found, which shows that λ was too high.
     """
-    whole = old * jnp.maximum(1 / 3, 1 - (2 * jnp.clip(achieved, 0, 1) - 1) ** 3)
+    whole = jnp.minimum(old, along) * jnp.maximum(
+        1 / 3, 1 - (2 * jnp.clip(achieved, 0, 1) - 1) ** 3
+    )
     shortened = jnp.maximum(old / step, (1 / step - 1) * along)
     new = jnp.where(step > 0.9, whole, jnp.where(step > 0, shortened, jnp.maximum(10 * old, 1)))
     info = jnp.finfo(old.dtype)
-    return jnp.clip(jnp.where(jnp.isnan(new), old, new), info.eps**1.5, info.max**0.5)
+    return jnp.clip(jnp.where(jnp.isnan(new), old, new), info.tiny**0.5, info.max**0.5)
 
 
 def _second(old: Model, new: Model, s: Array, image: Array) -> Array:
@@ -127,6 +135,7 @@ class GaussNewton(Metric):
         return Model(
             at=Linearisation(zeros(), zeros(n), zeros(n, self.expansion.residuals)),
             units=zeros(n),
+            shares=zeros(n),
             second=zeros(n, n),
             uses_second=jnp.array(False),
             damping=zeros() + FIRST_DAMPING,

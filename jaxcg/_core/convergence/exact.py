@@ -29,6 +29,7 @@ from jaxcg._core.status import Finding, is_running
 GROWTH = 4.0  # of the shift, until the Hessian is positive definite
 POWERS = 32  # of the inverse, each of which favours the most negative curvature by a third or more
 GRADIENT_ROUNDINGS = 4.0
+UNCERTAIN = 100.0  # the curvature that a relative error of one in x may give; from NIST's fits
 
 
 class Verdict(NamedTuple):
@@ -80,6 +81,29 @@ def _shifted_root(hessian: Hessian, least: Array) -> tuple[Array, Array]:
     first = least / GROWTH, jnp.zeros_like(hessian.second), jnp.array(False)
     shift, root, _ = while_loop(fails, attempt, first)
     return root, shift
+
+
+class Flattest(NamedTuple):
+    """The part of Newton's step that has the least curvature, at the worst."""
+
+    curvature: Array
+    length: Array
+
+
+def _flattest(
+    hessian: Hessian, root: Array, step: Array, shift: Array, least: Array, error: Array
+) -> Flattest:
+    """By one step of inverse iteration.
+
+    Beside the floor of a curved valley, S has a curvature of about the `error` in x, which it would
+    not have on the floor. So that much of it is not trusted, and nor is the shift beyond the least.
+    """
+    along = matrices.solve(root, step)
+    along *= ratio(1.0, matrices.row_norms(along[None])[0])
+    curvature = ratio(1.0, product(along, matrices.solve(root, along)))
+    doubtful = jnp.clip(product(along, product(hessian.second, along)), 0, error)
+    trusted = jnp.maximum(curvature - doubtful - (shift - least), least)
+    return Flattest(trusted, product(along, step) * (curvature / trusted))
 
 
 def _lowest_curvature(root: Array, wanted: Array) -> Array:
@@ -136,14 +160,19 @@ def examine(
     grad = hessian.units * flatten(centre.uphill)
     step = -matrices.solve(root, grad)
     gain = -product(grad, step) / 2
-    length2 = product(step, step)
-    # A larger shift hides some of the gradient, which may gain this much over the size of x.
-    hidden = (shift - least) * jnp.sqrt(length2) * jnp.sqrt(norm2 + value)
+    steepest = jnp.max(grad**2)
+    error = UNCERTAIN * (jnp.sqrt(steepest / (norm2 + value)) + tolerances.eps)
+    flat = _flattest(hessian, root, step, shift, least, error)
+    # Along a flat direction it costs little to round x, and the residuals' rounding averages out.
+    share = jnp.minimum(flat.curvature + 1 / expansion.residuals, 1)
+    flat_allowed = tolerances.allowed_gain(share * norm2, noise) + tiny
+    level = tolerances.slope**2 * tolerances.eps * (norm2 + value)
     finding = first_of(
         (value <= allowed, Finding.MINIMUM),  # a sum of squares has no more to give
-        (~(jnp.max(grad**2) / 2 <= allowed), Finding.SLOPE),
-        (~(gain + hidden <= allowed), Finding.GAIN),
-        (length2 > allowed_step, Finding.STEP),
+        (~(steepest <= jnp.where(tolerances.stalling, 2 * allowed, level)), Finding.SLOPE),
+        (~(gain <= allowed), Finding.GAIN),
+        (flat.curvature * flat.length**2 / 2 > flat_allowed, Finding.GAIN),
+        (jnp.maximum(flat.length**2, product(step, step)) > allowed_step, Finding.STEP),
         otherwise=Finding.MINIMUM,
     )
 
