@@ -147,7 +147,9 @@ class GaussNewton(Metric):
         return _factorised(_moved(memory, x, site.measured), x, site)
 
     def apply(self, memory: Model, x: Tree, v: Tree) -> Tree:
-        return unflatten(memory.units * matrices.solve(memory.root, memory.units * flatten(v)), v)
+        """Should it overflow, the search along what is left fails, and that raises λ."""
+        z = memory.units * matrices.solve(memory.root, memory.units * flatten(v))
+        return unflatten(jnp.where(jnp.isfinite(z), z, 0), v)
 
     def learn(self, memory: Model, secant: Secant) -> Model:
         old = memory

@@ -11,17 +11,17 @@ from jax import Array, lax
 
 from jaxcg._base import matrices, tree
 from jaxcg._base.code import first_of
-from jaxcg._base.flat import flatten
+from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.flow import while_loop
 from jaxcg._base.matrices import product
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._compile.residuals import SecondOrder
-from jaxcg._core import record
 from jaxcg._core.convergence import ladder
+from jaxcg._core.convergence.slope import SHORTER, noise_in
 from jaxcg._core.convergence.tolerances import VANISHED, Tolerances, tolerances_at
-from jaxcg._core.differences import Centre
+from jaxcg._core.differences import Centre, Difference
 from jaxcg._core.space import Space
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding, is_running
@@ -124,6 +124,28 @@ def _norm2(hessian: Hessian, x: Array, start: Array, tolerances: Tolerances) -> 
     return jnp.minimum(at(x), at(start) + tolerances.decrease / tolerances.least_curvature)
 
 
+def _noise(
+    objective: Objective, centre: Centre, hessian: Hessian, norm2: Array, tolerances: Tolerances
+) -> Array:
+    """What the quadratic model does not explain of the value, a short way off."""
+    eps = tolerances.eps
+    length2 = jnp.maximum(
+        tolerances.difference(eps**0.5 / 2**SHORTER, norm2), eps * tolerances.value
+    )
+    offset = jnp.sqrt(length2 / hessian.units.size) * scattered(hessian.units, jnp.int32(0))
+    x = centre.moved_by(unflatten(hessian.units * offset, centre.x))
+    moved = flatten(x) - flatten(centre.x)
+    offset = ratio(moved, hessian.units)
+    image = product(offset, hessian.rows)
+    difference = Difference(
+        change=None,
+        fall=(centre.value - objective(x)[0]).astype(moved.dtype),
+        slope=product(flatten(centre.uphill), moved),
+        curvature=product(image, image) + product(offset, product(hessian.second, offset)),
+    )
+    return noise_in(difference, tolerances)
+
+
 def examine(
     space: Space,
     objective: Objective,
@@ -140,7 +162,8 @@ def examine(
     free = abs(jnp.sign(flatten(centre.tangent(scattered(state.x, jnp.int32(0))))))
     hessian = equilibrated(expansion.second_order(state.x), free)
     norm2 = _norm2(hessian, x, flatten(start), tolerances)
-    noise = state.record.noise / record.JITTER_MARGIN
+    # A search that failed has seen noise, but it may have taken a true rise for more.
+    noise = jnp.fmin(_noise(objective, centre, hessian, norm2, tolerances), state.record.noise)
     tiny = jnp.finfo(x.dtype).tiny / tolerances.eps
     allowed, visible, allowed_step = tree.once(
         jnp.stack(
@@ -166,10 +189,11 @@ def examine(
     # Along a flat direction it costs little to round x, and the residuals' rounding averages out.
     share = jnp.minimum(flat.curvature + 1 / expansion.residuals, 1)
     flat_allowed = tolerances.allowed_gain(share * norm2, noise) + tiny
-    level = tolerances.slope**2 * tolerances.eps * (norm2 + value)
+    longest = tolerances.longest_difference(norm2, noise)
+    difference = jnp.where(tolerances.stalling, longest, tolerances.eps * (norm2 + value))
     finding = first_of(
         (value <= allowed, Finding.MINIMUM),  # a sum of squares has no more to give
-        (~(steepest <= jnp.where(tolerances.stalling, 2 * allowed, level)), Finding.SLOPE),
+        (~(steepest <= tolerances.slope**2 * difference), Finding.SLOPE),
         (~(gain <= allowed), Finding.GAIN),
         (flat.curvature * flat.length**2 / 2 > flat_allowed, Finding.GAIN),
         (jnp.maximum(flat.length**2, product(step, step)) > allowed_step, Finding.STEP),
@@ -186,12 +210,12 @@ def examine(
         vanished=value < VANISHED * tolerances.decrease,
         visible=visible,
     )
-    lower = ladder.descend(objective, centre, moves, budget - 1)
+    lower = ladder.descend(objective, centre, moves, budget - 2)
     found = lower.finding != Finding.PASSED.value
     return Verdict(
-        finding=first_of((budget < 1, Finding.NONE), (found, lower.finding), otherwise=finding),
-        evaluations=(budget >= 1).astype(jnp.int32),
-        values=lower.evaluations,
+        finding=first_of((budget < 2, Finding.NONE), (found, lower.finding), otherwise=finding),
+        evaluations=(budget >= 2).astype(jnp.int32),
+        values=(budget >= 2).astype(jnp.int32) + lower.evaluations,
         excess=gain / allowed,
         move=jnp.where(found, lower.move, hessian.units * step),
         fall=jnp.where(found, lower.fall, gain),

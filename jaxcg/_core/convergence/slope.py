@@ -68,7 +68,7 @@ def _checks_noise(tolerances: Tolerances, now: Slopes) -> Array:
     return tolerances.stalling & (now.evaluations == 0)
 
 
-def _noise_in(difference: Difference, tolerances: Tolerances) -> Array:
+def noise_in(difference: Difference, tolerances: Tolerances) -> Array:
     """The error of the trapezoid rule, less what an ordinary third derivative gives."""
     curvature = abs(difference.curvature)
     error = jnp.maximum(difference.error - tolerances.eps**0.5 * curvature, 0)
@@ -120,7 +120,7 @@ def _balance(centre: Centre, tolerances: Tolerances, old: Slopes, found: Differe
         linear=tree.where(is_first, linear, old.linear),
         rough=old.rough | (new.overshot & ~is_first),
         norm2=new.scales.squared_norm(centre.tangent(centre.x)),
-        noise=jnp.where(is_first, jnp.fmin(_noise_in(found, tolerances), old.noise), old.noise),
+        noise=jnp.where(is_first, jnp.fmin(noise_in(found, tolerances), old.noise), old.noise),
         steepest=tree.max_abs(new.scales.of_gradient(centre.uphill)),
     )
 
@@ -148,7 +148,7 @@ def _advance(
 
     # The margin on the noise is for a sample that is small by chance. A step that left the
     # gradient as it was has been lost in rounding, and bounds nothing.
-    most_noise = jnp.where(found.curvature == 0, jnp.inf, 2**SHORTER * _noise_in(found, tolerances))
+    most_noise = jnp.where(found.curvature == 0, jnp.inf, 2**SHORTER * noise_in(found, tolerances))
     skipped = old._replace(noise=jnp.where(checks_noise, most_noise, old.noise))
     new = tree.where(counts, new, skipped)
     doublings = jnp.where(counts & lengthens & ~done, doublings, 0)
