@@ -65,11 +65,13 @@ MODELS = {  # by the start of a problem's name
 }
 
 
+STORED = json.loads((pathlib.Path(__file__).parent / "data" / "nist.json").read_text())
+
+
 def regressions():
     """`{name: (residuals, starts, certified)}`."""
     found = {}
-    stored = json.loads((pathlib.Path(__file__).parent / "data" / "nist.json").read_text())
-    for name, one in stored.items():
+    for name, one in STORED.items():
         model = next(model for start, model in MODELS.items() if name.startswith(start))
         y = np.log(one["y"]) if name == "Nelson" else np.array(one["y"])
         residuals = lambda b, model=model, x=np.array(one["x"]), y=y: model(b, *x) - y  # noqa: B008
@@ -110,8 +112,25 @@ def race(title, solve):
     print(table.markdown(["problem", "start", "status", "value / certified", "gain left"], lines))
 
 
-SOLVERS = {"least_squares": by_residuals, "minimize": by_their_sum}
+def deviations():
+    """The right digits of the standard errors, at the certified values."""
+    digits = {}
+    for name, (residuals, _, certified) in regressions().items():
+        errors = jaxcg.standard_errors(jaxcg.SumOfSquares(residuals), certified)
+        digits[name] = round(
+            float(-np.log10(abs(errors / np.array(STORED[name]["deviations"]) - 1).max())), 1
+        )
+    print(
+        "Digits of the standard errors, fewest first:", sorted(digits.items(), key=lambda p: p[1])
+    )
+
+
+PARTS = {
+    "least_squares": lambda: race("least_squares", by_residuals),
+    "minimize": lambda: race("minimize", by_their_sum),
+    "deviations": deviations,
+}
 
 if __name__ == "__main__":
-    for title in sys.argv[1:] or SOLVERS:
-        race(title, SOLVERS[title])
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -9,6 +9,7 @@ from jaxcg._core.state import State
 from jaxcg._core.status import Status
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
+from jaxcg._solve.errors import covariance, standard_errors
 from jaxcg._solve.method import Method
 from jaxcg._solve.minimize import least_squares, minimize
 from jaxcg._solve.result import Result
@@ -28,6 +29,7 @@ __all__ = [
     "Unrolled",
     "beta",
     "conjugate_gradient",
+    "covariance",
     "least_squares",
     "linesearch",
     "methods",
@@ -39,4 +41,5 @@ __all__ = [
     "restart",
     "scale_by_conjugate_gradient",
     "scipy_method",
+    "standard_errors",
 ]

@@ -69,7 +69,8 @@ def _count(leaves: list[Any], axes: list[int | None]) -> int:
             sizes.add(np.shape(leaf)[axis])
     if len(sizes) != 1:
         raise ValueError(
-            f"in_axes must map axes of one size, the number of problems; found {sorted(sizes)}."
+            "in_axes and bounds_axis must map axes of one size, the number of problems; found "
+            f"{sorted(sizes)}."
         )
     return sizes.pop()
 
@@ -105,7 +106,7 @@ def _batch(
     options: Options,
     chunk: int | None,
 ) -> Batch:
-    leaves, structure = jax.tree.flatten((x, user.data))
+    leaves, structure = jax.tree.flatten((x, user.data, bounds))
     pairs = list(zip(leaves, axes, strict=True))
     rows = [jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs if axis is not None]
     quiet = options._replace(progress=False)
@@ -113,7 +114,7 @@ def _batch(
     def solve_one(row: list[Array]) -> Solved:
         own = iter(row)
         mixed = [leaf if axis is None else next(own) for leaf, axis in pairs]
-        x, data = jax.tree.unflatten(structure, mixed)
+        x, data, bounds = jax.tree.unflatten(structure, mixed)
         return solve(
             user._replace(data=data), x, bounds, quiet, lambda run: lax.stop_gradient(run())
         )
@@ -140,6 +141,7 @@ def minimize_batch(
     chunk_size: int | None = None,
     lower: Any = None,
     upper: Any = None,
+    bounds_axis: int | None = None,
     **options: Any,
 ) -> Result:
     """Solve a batch of problems, with the results of `jax.vmap` over `minimize` but sooner.
@@ -153,8 +155,10 @@ def minimize_batch(
         args: Further arguments of `fun`.
         in_axes: As for `jax.vmap`, over `(x0, *args)`. None marks what the problems share.
         chunk_size: The most problems to solve in lockstep. By default it suits their size.
-        lower: As in `minimize`. All the problems share the bounds.
+        lower: As in `minimize`.
         upper: Likewise.
+        bounds_axis: None if the problems share the bounds. With 0, the arrays in `lower` and
+            `upper` have a row for each problem, and their plain numbers are shared.
         **options: Those of `minimize`. With `progress=True` the bar counts finished problems.
 
     Examples:
@@ -165,6 +169,8 @@ def minimize_batch(
     """
     if chunk_size is not None and not is_count(chunk_size):
         raise ValueError(f"chunk_size must be a positive integer or None, not {chunk_size!r}.")
+    if bounds_axis is not None and not (is_count(bounds_axis, 0) and bounds_axis == 0):
+        raise ValueError(f"bounds_axis must be None or 0, not {bounds_axis!r}.")
     defaults = dict(minimize.__kwdefaults__ or {})
     del defaults["lower"], defaults["upper"]
     if unknown := options.keys() - defaults.keys():
@@ -179,12 +185,16 @@ def minimize_batch(
     problem = (x, carried, args)
     axes = _axes(in_axes, x, carried, args)
     leaves = jax.tree.leaves(problem, is_leaf=is_opaque)
+    bounds = read_bounds(lower, upper, x, carried, in_rows=bounds_axis == 0)
+    limits = jax.tree.leaves(bounds)
+    leaves += limits
+    axes += [bounds_axis if np.ndim(limit) else None for limit in limits]
     count = _count(leaves, axes)
     numbers = _numbers(x, leaves, axes, count)
     devices = chunks.devices_for(leaves, axes, count)
     user = given(fun, carried, args, has_aux, callback)
     traced_axes = [axis for leaf, axis in zip(leaves, axes, strict=True) if is_traced(leaf)]
-    arguments = user, x, traced_axes, read_bounds(lower, upper, x, carried), checked, chunk_size
+    arguments = user, x, traced_axes, bounds, checked, chunk_size
     turns = count // (chunk_size or batching.chunk_size(numbers))
     if devices is None and (shares := chunks.shares_for(leaves, turns)) > 1:
         result, finding = chunks.on_cores(shares, count, _batch, *arguments)

@@ -35,10 +35,8 @@ class Batch(NamedTuple):
 def on_one_device(batch: Batch, index: Array) -> Solved:
     """Solve the problems in `index`. The bar does not count an index past the last row."""
 
-    def done(real: Array, solved: Solved) -> None:
-        if batch.bar is not None:
-            batch.bar.count(real & (solved[0].status > 0))
-
+    bar = batch.bar
+    done = None if bar is None else lambda real, solved: bar.count(real & (solved[0].status > 0))
     return map_problems(batch.solve, batch.rows, index, batch.chunk, done)
 
 

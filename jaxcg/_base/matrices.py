@@ -47,6 +47,7 @@ def inverse_root(rows: Array, added: Array) -> tuple[Array, Array]:
 
     def orthogonalise(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         work, definite = carry
+        k = k.astype(jnp.int32)
         row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
         row = once(row)
         products = product(work, jnp.concatenate([row[:m], product(added, row[m:])]))
@@ -56,7 +57,7 @@ def inverse_root(rows: Array, added: Array) -> tuple[Array, Array]:
         return scales[:, None] * work - shares[:, None] * row[None], definite & (pivot > 0)
 
     first = jnp.concatenate([rows, jnp.eye(n, dtype=rows.dtype)], axis=1), jnp.array(True)
-    work, definite = lax.fori_loop(jnp.int32(0), jnp.int32(n), orthogonalise, first)
+    work, definite = lax.fori_loop(0, n, orthogonalise, first)
     return work[:, m:], definite
 
 

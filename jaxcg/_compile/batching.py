@@ -60,7 +60,7 @@ def map_problems(
     rows: list[Array],
     index: Array,
     most: int | None = None,
-    done: Callable[[Array, Out], None] = lambda real, outputs: None,
+    done: Callable[[Array, Out], None] | None = None,
 ) -> Out:
     """`solve(row)` for the rows in `index`, with at most `most` in lockstep.
 
@@ -74,17 +74,22 @@ def map_problems(
     solve = lambda row: evaluate(traced.constants, row)
     own = sum(leaf.size for leaf in jax.tree.leaves((first, traced.shapes)))
     # A solve that compiles to one kernel is no faster in a batch, so run them one by one.
-    most = 1 if is_one_kernel(traced.jaxpr) else most or chunk_size(own)
+    in_turn = is_one_kernel(traced.jaxpr)
+    most = sizes.REPORTED if in_turn else most or chunk_size(own)
+
+    def solve_rows(index: Array) -> Out:
+        """They are read where they lie, which saves a padded copy of all the data."""
+        chunk = [leaf[jnp.minimum(index, count - 1)] for leaf in rows]
+        return jaxprs.in_kernels(jax.vmap(solve) if index.ndim else solve, chunk)
 
     def solve_chunk(index: Array) -> Out:
-        """Each chunk is read where it lies, which saves a padded copy of all the data."""
-        chunk = [leaf[jnp.minimum(index, count - 1)] for leaf in rows]
-        outputs = jaxprs.in_kernels(jax.vmap(solve) if index.ndim else solve, chunk)
-        done(index < count, outputs)
+        outputs = lax.map(solve_rows, index) if in_turn or most == 1 else solve_rows(index)
+        if done is not None:
+            done(index < count, outputs)
         return outputs
 
-    if most == 1:
-        return lax.map(solve_chunk, index)
+    if done is None and (in_turn or most == 1):
+        return solve_chunk(index)
     turns = math.ceil(len(index) / most)
     if turns == 1:
         return solve_chunk(index)

@@ -55,3 +55,11 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def call_if_differentiable(function: Callable[[], Out]) -> Out:
+    """`function()`, or an error now for a derivative in it that would fail when it is lowered."""
+    traced = trace(function)
+    if any(one.primitive.name == "custom_lin" for one in equations(traced.jaxpr)):
+        raise TypeError("A custom_vjp has no forward mode.")
+    return traced.evaluator()(traced.constants)

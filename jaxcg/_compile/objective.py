@@ -61,8 +61,8 @@ class TracedObjective(Traced):
 class Expansion:
     """The derivatives of a sum of squares of so many real `residuals`. See that module."""
 
-    first_order: Traced
-    second_order: Traced
+    first_order: Callable[[Tree], residuals.FirstOrder]
+    second_order: Callable[[Tree], residuals.SecondOrder]
     residuals: int = dataclasses.field(metadata={"static": True})
 
 

@@ -51,6 +51,10 @@ class SecondOrder(NamedTuple):
     second: Array  # S
 
 
+def own_units(vector: Array) -> Array:
+    return jax.lax.stop_gradient(jnp.where(vector == 0, 1, abs(vector)))
+
+
 def _of_vector(squares: Squares, x: Tree) -> Callable[[Array], tuple[Array, Any]]:
     def residuals(vector: Array) -> tuple[Array, Any]:
         value, (found, aux) = squares(unflatten(vector, x))
@@ -68,7 +72,7 @@ def first_order(squares: Squares, x: Tree) -> FirstOrder:
 
 def _second_order(differentiate: Callable[..., Any], squares: Squares, x: Tree) -> SecondOrder:
     vector = flatten(x)
-    units = jnp.where(vector == 0, 1, abs(vector))
+    units = own_units(vector)
 
     def weighted(vector: Array) -> tuple[Array, Array]:
         residuals, _ = _of_vector(squares, x)(vector)
@@ -85,13 +89,9 @@ def _if_possible(function: Callable[[Tree], Any], x: Tree) -> Any:
     if not 0 < tree.size(x) <= sizes.MOST_GAUSS_NEWTON:
         return ()
     try:
-        traced = jaxprs.trace(function, x)
+        return jaxprs.call_if_differentiable(lambda: function(x))
     except NOT_DIFFERENTIABLE:
         return ()
-    # That is the mark which a custom_vjp leaves in forward mode, and which cannot be evaluated.
-    if any(one.primitive.name == "custom_lin" for one in jaxprs.equations(traced.jaxpr)):
-        return ()
-    return traced.evaluator()(traced.constants, x)
 
 
 def first_order_if_possible(squares: Squares, x: Tree) -> FirstOrder | tuple[()]:

@@ -16,7 +16,7 @@ from jaxcg._core.convergence import exact
 from jaxcg._core.convergence.exact import Verdict
 from jaxcg._core.convergence.examination import Report, examine
 from jaxcg._core.convergence.schedule import Schedule
-from jaxcg._core.convergence.tolerances import VANISHED, tolerances_at
+from jaxcg._core.convergence.tolerances import IDLE, VANISHED, tolerances_at
 from jaxcg._core.direction import expected_gain
 from jaxcg._core.search import Evaluation
 from jaxcg._core.state import State, evaluations
@@ -159,6 +159,11 @@ class ByHessian(NewtonTest):
     """For a sum of squares with few variables."""
 
     expansion: Expansion
+
+    def is_due(self, algorithm: Algorithm, state: State, check: Check) -> Array:
+        """This check is cheap, so the first sign of a stall is enough."""
+        begins_to_stall = is_running(state.status) & (state.record.idle == IDLE)
+        return super().is_due(algorithm, state, check) | begins_to_stall
 
     def examine(
         self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow

@@ -87,4 +87,5 @@ def follow(
     followed = state._replace(
         direction=unflatten(verdict.move, state.x), course=course, status=jnp.int32(Status.RUNNING)
     )
-    return tree.where(follows, followed, state), check
+    threshold = jnp.where(found_lower(verdict.finding), jnp.inf, check.threshold)
+    return tree.where(follows, followed, state), check._replace(threshold=threshold)

@@ -55,6 +55,7 @@ def _line(algorithm: Algorithm, state: State, max_evaluations: Array | int) -> t
     length = jnp.sqrt(scalars.dd) * jnp.sqrt(scalars.unit)
     limit = float(jnp.finfo(value.dtype).max) ** LONGEST_STEP / jnp.maximum(length, 1)
     trusted = algorithm.metric.is_trusted(state.pairs) & (scalars.reason != Reason.INDEFINITE.value)
+    limit = jnp.where(trusted, jnp.maximum(limit, 2 / scalars.unit), limit)
     line = Line(
         value=value,
         slope=-abs(scalars.gd),

@@ -48,7 +48,7 @@ def _spread(bound: Any, node: Tree, missing: float) -> list[Any]:
     return [entry for pair in pairs for entry in _spread(*pair, missing)]
 
 
-def _check_order(lower: Any, upper: Any) -> None:
+def _check_order(lower: Any, upper: Any, in_rows: bool) -> None:
     """Numbers that are traced, or that lie on other hosts, are left to `Box.is_valid`."""
     low, high = (
         missing
@@ -58,6 +58,8 @@ def _check_order(lower: Any, upper: Any) -> None:
         else np.asarray(bound, float)
         for bound, missing in ((lower, -np.inf), (upper, np.inf))
     )
+    if in_rows and np.ndim(low) and np.ndim(high):  # each row broadcasts by itself
+        low, high = np.moveaxis(low, 0, -1), np.moveaxis(high, 0, -1)
     if np.isnan(low).any() or np.isnan(high).any():
         raise ValueError("A bound is NaN. For no bound, use None or an infinity.")
     try:
@@ -70,8 +72,13 @@ def _check_order(lower: Any, upper: Any) -> None:
         raise ValueError("The bounds leave no room: lower must be at most upper, and below +inf.")
 
 
-def read_bounds(lower: Any, upper: Any, x: Tree, carried: Tree) -> Bounds | None:
-    """Check all that can be checked before tracing. None means that there is no bound."""
+def read_bounds(
+    lower: Any, upper: Any, x: Tree, carried: Tree, in_rows: bool = False
+) -> Bounds | None:
+    """Check all that can be checked before tracing. None means that there is no bound.
+
+    With `in_rows`, each array has a row for each problem of a batch.
+    """
     if lower is None and upper is None:
         return None
     whole = variables.merge(x, carried)
@@ -90,7 +97,7 @@ def read_bounds(lower: Any, upper: Any, x: Tree, carried: Tree) -> Bounds | None
 
     bounds = Bounds(entries("lower", lower, -np.inf), entries("upper", upper, np.inf))
     for pair in {tuple(map(id, pair)): pair for pair in zip(*bounds, strict=True)}.values():
-        _check_order(*pair)
+        _check_order(*pair, in_rows)
     return bounds if jax.tree.leaves(bounds) else None
 
 

@@ -10,7 +10,7 @@ from jaxcg._base import variables
 from jaxcg._base.tree import Tree
 from jaxcg._compile.arguments import is_opaque, is_traced
 from jaxcg._compile.objective import DERIVATIVES, output_of, value_and_aux
-from jaxcg._compile.user_code import UserFunction
+from jaxcg._compile.user_code import Derivative, UserFunction
 from jaxcg._core.state import State
 from jaxcg._solve.squares import is_sum_of_squares, summed
 
@@ -30,8 +30,10 @@ def given(
     has_aux: bool,
     callback: Callable[[State], Any] | None = None,
     owner: Any = None,
+    derivatives: tuple[Derivative, ...] | None = None,
 ) -> Given:
-    """`owner` is the user's function, if `fun` only wraps it."""
+    """`owner` is the user's function, if `fun` only wraps it. `derivatives` are those that will be
+    taken of it, if they are not a run's."""
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     if callback is not None and not callable(callback):
@@ -39,7 +41,7 @@ def given(
     leaves, structure = jax.tree.flatten((carried, args), is_leaf=is_opaque)
     squares = is_sum_of_squares(fun)
     function, finish = (fun.residuals, summed) if squares else (fun, value_and_aux)
-    derivatives = DERIVATIVES if squares else DERIVATIVES[:1]
+    derivatives = derivatives or (DERIVATIVES if squares else DERIVATIVES[:1])
 
     def rebuild(data: list[Any]) -> tuple[Tree, tuple[Any, ...]]:
         """A copy that belongs to the current trace, as an NNX model must if `fun` updates it."""

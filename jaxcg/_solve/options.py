@@ -34,14 +34,14 @@ class Options(NamedTuple):
         return not isinstance(self.derivative, Implicit) or self.derivative.solver is None
 
 
-def _number(name: str, number: Any) -> Any:
-    if not isinstance(number, float | int | numbers.Real) and getattr(number, "shape", None) != ():
-        raise TypeError(f"{name} must be a number, not {number!r}.")
-    return number if isinstance(number, jax.core.Tracer) else float(number)
+def number(name: str, given: Any) -> Any:
+    if not isinstance(given, float | int | numbers.Real) and getattr(given, "shape", None) != ():
+        raise TypeError(f"{name} must be a number, not {given!r}.")
+    return given if isinstance(given, jax.core.Tracer) else float(given)
 
 
 def _limit(name: str, limit: Any, most: int = UNLIMITED) -> Any:
-    limit = _number(name, limit)
+    limit = number(name, limit)
     if isinstance(limit, jax.core.Tracer):
         return jnp.minimum(limit, most).astype(jnp.int32)
     if not limit.is_integer() and limit != math.inf:
@@ -69,8 +69,8 @@ def check_options(
         check_tqdm()
     most = derivative.iterations if isinstance(derivative, Unrolled) else UNLIMITED
     stopping = Stopping(
-        gtol=None if gtol is None else _number("gtol", gtol),
-        rtol=_number("rtol", rtol),
+        gtol=None if gtol is None else number("gtol", gtol),
+        rtol=number("rtol", rtol),
         max_iterations=_limit("max_iterations", max_iterations, most),
         max_evaluations=_limit(
             "max_evaluations", UNLIMITED if max_evaluations is None else max_evaluations

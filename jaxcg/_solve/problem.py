@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import tree, variables
-from jaxcg._base.packing import Packing, may_be_sharded
+from jaxcg._base.packing import Packing, may_be_sharded, packing_in_order
 from jaxcg._base.part import Part, valid
 from jaxcg._base.products import Rule
 from jaxcg._base.tree import Tree
@@ -25,6 +25,7 @@ from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.box import Box
 from jaxcg._core.checks import ByDifferences, ByHessian
 from jaxcg._core.convergence.schedule import Schedule, schedule_for
+from jaxcg._core.off_bounds import off_bounds
 from jaxcg._core.run import Solver
 from jaxcg._core.space import Space
 from jaxcg._core.state import State
@@ -165,6 +166,8 @@ def prepare(
     traced, both, cost = trace_objective(given.objective, x, given.data)
     chooses = isinstance(method.preconditioner, Automatic)
     expansion = expansion_of(given.objective, traced, x, given.data) if chooses else None
+    if expansion is not None and bounds is not None:
+        expansion = off_bounds(expansion, box_for(bounds, x, packing_in_order(x)))
     algorithm, packing, box = algorithm_for(
         method, x, cost, bounds, memory, by_cost=by_cost, expansion=expansion
     )

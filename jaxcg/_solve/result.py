@@ -25,6 +25,8 @@ class Label:
 class Result:
     """The end of a run. Under `vmap`, every array has a leading axis of problems.
 
+    `result[i]` is then the result of one problem, and `result[~result.success]` that of several.
+
     Attributes:
         x: The best point reached. `value`, `grad` and `aux` are those of this point.
         value: The objective.
@@ -57,6 +59,22 @@ class Result:
     def message(self) -> str:
         """What happened and what to try; for a batch, a line per cause. Read it outside `jit`."""
         return explain(self.status, vars(self).get("_finding", Finding.NONE))
+
+    def __getitem__(self, index: Any) -> "Result":
+        """One problem of a batch, or those of a slice, a mask or an array of indices."""
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("This is the Result of one problem, so it cannot be indexed.")
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        if any(part is Ellipsis or isinstance(part, str) for part in parts):
+            raise TypeError(f"A Result is indexed by problems, not by {index!r}.")
+        if not any(isinstance(part, jax.core.Tracer) for part in parts):
+            np.broadcast_to(False, shape)[parts]  # raises past the end, where JAX would clamp
+        pick = lambda leaf: leaf[parts] if isinstance(leaf, Array | np.ndarray) else leaf
+        picked = jax.tree.map(pick, self)
+        finding = vars(self).get("_finding")
+        return picked if finding is None else with_finding(picked, finding[parts])
 
     def __repr__(self) -> str:
         shown = (self.status, self.value, self.iterations, self.grad)

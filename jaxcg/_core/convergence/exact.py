@@ -17,11 +17,11 @@ from jaxcg._base.matrices import product
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Expansion, Objective
-from jaxcg._compile.residuals import SecondOrder
 from jaxcg._core.convergence import ladder
 from jaxcg._core.convergence.slope import SHORTER, noise_in
 from jaxcg._core.convergence.tolerances import VANISHED, Tolerances, tolerances_at
 from jaxcg._core.differences import Centre, Difference
+from jaxcg._core.hessian import Hessian, equilibrated
 from jaxcg._core.space import Space
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding, is_running
@@ -39,33 +39,6 @@ class Verdict(NamedTuple):
     excess: Array  # what is left to gain, over what is allowed
     move: Array  # to a lower point that was come upon, or else Newton's step
     fall: Array  # that the move gives or promises
-
-
-class Hessian(NamedTuple):
-    """`rows rowsᵀ + second`, among the free variables, in `units` that make its entries near 1."""
-
-    units: Array
-    rows: Array
-    second: Array
-    weights: Array  # `√|Hᵢᵢ|`, in the user's units
-
-
-def equilibrated(found: SecondOrder, free: Array) -> Hessian:
-    """A variable with no curvature of its own takes its unit from its coupling to the others."""
-    kept = lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0)
-    rows = kept(free[:, None] * found.rows)
-    second = kept(matrices.scaled(found.second + found.second.T, free) / 2)
-    own = jnp.maximum(matrices.row_norms(rows), jnp.sqrt(abs(matrices.diagonal(second))))
-    scales = ratio(1.0, own, 1.0)
-    coupling = jnp.max(abs(matrices.scaled(second, scales)), axis=1)
-    coupling = jnp.where(own > 0, jnp.maximum(coupling, 1), coupling)
-    scales *= ratio(1.0, jnp.sqrt(coupling), 1.0)
-    return Hessian(
-        units=free * scales * found.units,
-        rows=scales[:, None] * rows,
-        second=matrices.scaled(second, scales),
-        weights=own / found.units,
-    )
 
 
 def _shifted_root(hessian: Hessian, least: Array) -> tuple[Array, Array]:

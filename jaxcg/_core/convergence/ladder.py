@@ -1,8 +1,8 @@
 """Long moves from a point where Newton's step says nothing, tried in turn until one is lower.
 
 The first rung is the origin, at the bottom of a bowl where x has no size to compare a step with.
-The next lie both ways along a direction of negative curvature, ever nearer. The last make the
-variables that have no effect ever smaller and larger, since they may be on a plateau.
+The next lie both ways along a direction of negative curvature, ever nearer. The last make each
+variable that has no effect ever smaller and larger, since it may be on a plateau.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,8 @@ from jaxcg._core.status import Finding
 
 SADDLE = 1  # the first rung of that kind
 PLATEAU = SADDLE + 2 * 9  # nine lengths, each an eighth of the last, span all falls that show
-END = PLATEAU + 2 * MOST_SHRINKS
+FOR_EACH = 2 * MOST_SHRINKS  # the rungs of one variable
+END = 2**20
 
 
 class Moves(NamedTuple):
@@ -39,18 +40,26 @@ class Lower(NamedTuple):
     fall: Array
 
 
+def _firsts(moves: Moves) -> Array:
+    """The first rung of each variable."""
+    return PLATEAU + FOR_EACH * jnp.arange(moves.idle.size, dtype=jnp.int32)
+
+
 def _next_rung(moves: Moves, rung: Array) -> Array:
     """The first from `rung` on that is worth an evaluation."""
     rung = jnp.where((rung < SADDLE) & ~moves.vanished, SADDLE, rung)
     rung = jnp.where((rung >= SADDLE) & (moves.longest == 0), jnp.maximum(rung, PLATEAU), rung)
-    return jnp.where((rung >= PLATEAU) & ~jnp.any(moves.idle), END, rung)
+    firsts = _firsts(moves)
+    own = jnp.where(moves.idle & (rung < firsts + FOR_EACH), jnp.maximum(rung, firsts), END)
+    return jnp.where(rung < PLATEAU, rung, jnp.min(own))
 
 
 def _move(moves: Moves, x: Array, rung: Array) -> Array:
     sign = 1 - 2 * (rung & 1)
     length = sign.astype(x.dtype) * powers.exp2(-3 * ((rung - SADDLE) >> 1), x.dtype)
-    factor = powers.exp2(2 * sign * (((rung - PLATEAU) >> 1) + 1), x.dtype)
-    of_idle = jnp.where(moves.idle, (factor - 1) * x, 0)
+    own = rung - _firsts(moves)
+    factor = powers.exp2(2 * sign * ((own >> 1) + 1), x.dtype)
+    of_idle = jnp.where((own >= 0) & (own < FOR_EACH), (factor - 1) * x, 0)
     off_saddle = length * moves.longest * moves.down
     return jnp.where(rung < SADDLE, -x, jnp.where(rung < PLATEAU, off_saddle, of_idle))
 

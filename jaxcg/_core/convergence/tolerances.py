@@ -21,6 +21,7 @@ MOST_NOISE = 1e-3  # of the value. A larger jump is a wall
 NOISY_CONDITION = 100.0  # the condition number up to which noise may explain a step
 LONGEST_DIFFERENCE = 0.04  # of x, over which a noisy slope may be judged
 QUADRATIC_RANGE = 1e-4  # of the value and its decrease, within which the objective is quadratic
+IDLE = 2  # iterations with no new low, after which a run is stalling
 VANISHED = 2e-20  # of the decrease: a value below this has fallen to nothing, in any precision
 
 
@@ -110,12 +111,12 @@ class Tolerances(Part):
 
 
 def tolerances_at(state: State) -> Tolerances:
-    """A run is stalling after a failed search, or after two iterations with no new low."""
+    """A run is stalling after a failed search too."""
     record = state.record
     value = state.value.astype(record.first_value.dtype)
     return Tolerances(
         eps=tree.epsilon((state.x, state.value)),
         value=abs(value),
         decrease=jnp.maximum(record.first_value - value, 0),
-        stalling=~is_running(state.status) | (record.idle >= 2) | (record.failures > 0),
+        stalling=~is_running(state.status) | (record.idle >= IDLE) | (record.failures > 0),
     )
