@@ -148,8 +148,9 @@ def expansion_of(fun: Any, traced: Traced, x: Tree, data: list[Any]) -> Expansio
         return Traced(found.constants, jax.jit(found.evaluator())) if found.shapes else None
 
     first = traced_if_possible(residuals.first_order_if_possible)
-    second = first and traced_if_possible(residuals.second_order_if_possible)
-    return first and second and Expansion(first, second, tree.size(beside.residuals))
+    if first is None or (second := traced_if_possible(residuals.second_order_if_possible)) is None:
+        return None
+    return Expansion(first, second, tree.size(beside.residuals))
 
 
 def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:

@@ -168,8 +168,10 @@ class ByHessian(NewtonTest):
     def examine(
         self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
     ) -> Verdict:
-        given = algorithm.space, objective, self.expansion, state, self.start
-        return exact.examine(*tree.stop_gradient(given), self._budget(state, check))
+        space, objective, expansion, state, start = tree.stop_gradient(
+            (algorithm.space, objective, self.expansion, state, self.start)
+        )
+        return exact.examine(space, objective, expansion, state, start, self._budget(state, check))
 
     def conclude(
         self, algorithm: Algorithm, state: State, check: Check, report: Any

@@ -59,7 +59,7 @@ def _check_order(lower: Any, upper: Any, in_rows: bool) -> None:
         for bound, missing in ((lower, -np.inf), (upper, np.inf))
     )
     if in_rows and np.ndim(low) and np.ndim(high):  # each row broadcasts by itself
-        low, high = np.moveaxis(low, 0, -1), np.moveaxis(high, 0, -1)
+        low, high = (np.moveaxis(np.asarray(side), 0, -1) for side in (low, high))
     if np.isnan(low).any() or np.isnan(high).any():
         raise ValueError("A bound is NaN. For no bound, use None or an infinity.")
     try:

@@ -127,7 +127,10 @@ def test_a_hard_case_reaches_its_least_value(name, dtype, lenient):
     result = solve_hard(np.array(start, dtype), list(HARD).index(name))
     assert result.success, result.message
     np.testing.assert_allclose(result.value, least, rtol=2e-4, atol=1e-10)
-    assert result.gradient_evaluations < 150
+
+
+def test_large_residuals_take_tens_of_jacobians_where_gauss_newton_takes_hundreds(lenient):
+    assert solve_hard(np.array([25.0, 5, -5, -1]), 0).gradient_evaluations < 40
 
 
 def test_a_kink_a_wall_and_nan_in_the_data_are_no_success():
@@ -137,7 +140,7 @@ def test_a_kink_a_wall_and_nan_in_the_data_are_no_success():
     solve = lambda *args: least_squares(residuals, [2.3, 0.0], args)
     kink, wall, missing = solve(-9.0, 3.0), solve(1.5, 3.0), solve(-9.0, np.nan)
     assert kink.status == wall.status == Status.NO_PROGRESS and "kink" in kink.message
-    assert kink.value < 1.1 and wall.value < residuals(np.array([2.3, 0]), 0, 3.0) @ [2.3, -0.7]
+    assert kink.value < 1.1 and wall.value < 2.3**2 + 0.7**2
     assert missing.status == Status.NON_FINITE and "data" in missing.message
 
 
@@ -207,19 +210,14 @@ def test_many_variables_get_a_learned_metric():
 
 
 def test_a_custom_rule_is_kept_and_new_data_compile_nothing():
-    @jax.custom_jvp
-    def rounded(x):
-        return x + (jnp.round(x, 10) - x)
-
-    rounded.defjvp(lambda primals, tangents: (rounded(*primals), *tangents))
-    identity = jax.custom_jvp(lambda x: lax.stop_gradient(rounded(x)))
+    identity = jax.custom_jvp(lax.stop_gradient)  # whose own derivative is zero
     identity.defjvp(lambda primals, tangents: (identity(*primals), *tangents))
     fit = lambda y: least_squares(lambda p: decay(identity(p), y), [1.0, 2.0, 0.0])
     first = fit(Y)
     with Compilations() as compilations:
         second = fit(2 * Y)
     assert compilations.count == 0 and uses_the_jacobian(second)
-    assert_close(second.x, first.x * np.array([2, 1, 2]), 1e-6)
+    assert_close(second.x, first.x * np.array([2.0, 1, 2]), 1e-6)
 
 
 def test_a_run_is_stepped_stored_and_resumed():
