@@ -88,6 +88,8 @@ class Kronecker(Part):
 class Automatic(Part):
     """`Dense`, `LimitedMemory` over a diagonal, or none: whichever fits and should be quickest.
 
+    For a `SumOfSquares` of a few variables it may be a damped Gauss-Newton matrix instead.
+
     The choice is made when the problem is traced, from the number of variables and from a count
     of the objective's operations. It is the same on every run, and a printed `Result` shows it.
 

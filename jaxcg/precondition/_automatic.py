@@ -1,7 +1,14 @@
 """Which learned metric will be quickest, among those that fit."""
 
 from jaxcg._base import tree
-from jaxcg._base.sizes import ALWAYS_MATRIX, ALWAYS_PAIRS, SMALL_MATRIX, SPARE_BYTES
+from jaxcg._base.sizes import (
+    ALWAYS_MATRIX,
+    ALWAYS_PAIRS,
+    LARGEST_IN_KERNEL,
+    LONGEST_PROBED,
+    SMALL_MATRIX,
+    SPARE_BYTES,
+)
 from jaxcg._base.tree import Tree
 from jaxcg._compile.cost import PRODUCTS_PER_PASS, Cost
 from jaxcg.precondition import Automatic, Dense, Kronecker, LimitedMemory
@@ -14,6 +21,7 @@ LARGE_MATRIX_WORK = 0.7
 RING_WORK = 0.25
 LONG_RING = 30
 SHORT_RING = 10
+JACOBIAN_WORK = 20.0  # that the metric does on each entry of a Jacobian
 
 # Factors pay for weights, each of which the objective uses for many rows of data.
 WEIGHT_WORK = 40.0  # of one value, for each variable. An image's objective has 15 to 25
@@ -38,10 +46,18 @@ def _room(automatic: Automatic, cost: Cost | None) -> float:
 
 
 def jacobian_pays(automatic: Automatic, x: Tree, residuals: int, cost: Cost) -> bool:
-    """For a sum of squares with few variables. Half precision is too coarse for its matrices."""
-    entries = tree.size(x) * residuals
-    fits = 2 * entries * tree.scalar_dtype(x).itemsize <= _room(automatic, cost)
-    return fits and residuals > 0 and tree.epsilon(x) < 1e-6
+    """For a sum of squares with few variables. Half precision is too coarse for its matrices.
+
+    A Jacobian saves four evaluations in five. But if it is large and the objective is cheap, each
+    costs more than five gradients.
+    """
+    n = tree.size(x)
+    entries = n * (residuals + n)
+    dear = cost.work >= JACOBIAN_WORK * entries or cost.operations > LONGEST_PROBED
+    fits = 3 * entries * tree.scalar_dtype(x).itemsize <= _room(automatic, cost)
+    return (
+        (entries <= LARGEST_IN_KERNEL or dear) and fits and residuals > 0 and tree.epsilon(x) < 1e-6
+    )
 
 
 def choose(
