@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Start: index.md
   - Using minimize: api.md
+  - Curve fits: fits.md
   - Recipes: recipes.md
   - Bounds: bounds.md
   - Choosing a method: methods.md

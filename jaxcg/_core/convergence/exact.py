@@ -163,7 +163,8 @@ def examine(
     share = jnp.minimum(flat.curvature + 1 / expansion.residuals, 1)
     flat_allowed = tolerances.allowed_gain(share * norm2, noise) + tiny
     longest = tolerances.longest_difference(norm2, noise)
-    difference = jnp.where(tolerances.stalling, longest, tolerances.eps * (norm2 + value))
+    stuck = ~is_running(state.status) | (state.record.failures >= 2)  # Newton's step cannot help
+    difference = jnp.where(stuck, longest, tolerances.eps * (norm2 + value))
     finding = first_of(
         (value <= allowed, Finding.MINIMUM),  # a sum of squares has no more to give
         (~(steepest <= tolerances.slope**2 * difference), Finding.SLOPE),
