@@ -1,6 +1,7 @@
 """`minimize_batch`: from `in_axes` to rows of problems."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile import batching
 from jaxcg._compile.arguments import is_opaque, is_traced, private_copy
+from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.given import Given, given
@@ -132,6 +134,7 @@ def _solve_all(devices: tuple[Mesh, Any] | None, *arguments: Any) -> Solved:
     return chunks.on_devices(batch, *devices)
 
 
+@at_full_precision()
 def minimize_batch(
     fun: Callable[..., Any],
     x0: Tree,
@@ -171,7 +174,7 @@ def minimize_batch(
         raise ValueError(f"chunk_size must be a positive integer or None, not {chunk_size!r}.")
     if bounds_axis is not None and not (is_count(bounds_axis, 0) and bounds_axis == 0):
         raise ValueError(f"bounds_axis must be None or 0, not {bounds_axis!r}.")
-    defaults = dict(minimize.__kwdefaults__ or {})
+    defaults = dict(inspect.unwrap(minimize).__kwdefaults__)
     del defaults["lower"], defaults["upper"]
     if unknown := options.keys() - defaults.keys():
         raise TypeError(f"minimize_batch got unknown options: {', '.join(sorted(unknown))}.")

@@ -101,8 +101,10 @@ def shares_for(leaves: list[Any], chunks: int) -> int:
     arrays = [leaf for leaf in leaves if isinstance(leaf, Array)]
     if context.is_transformed() or jax.config.jax_disable_jit or _cores() == 1:  # type: ignore[attr-defined]
         return 1
-    local = all(len(array.devices()) == 1 for array in arrays)
-    on_cpu = local and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    placed = {device for array in arrays for device in array.devices()}
+    devices = placed or [jax.config.jax_default_device or jax.devices()[0]]  # type: ignore[attr-defined]
+    on_cpu = [getattr(device, "platform", device) for device in devices] == ["cpu"]
+    on_cpu &= jax.sharding.get_abstract_mesh().empty
     return min(chunks, SHARES_PER_CORE * _cores()) if on_cpu else 1
 
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._base import manual
+
 Carry = TypeVar("Carry")
 Out = TypeVar("Out")
 
@@ -25,7 +27,29 @@ def while_loop(
                 ),
                 carry,
             )
-    return lax.while_loop(goes_on, body, carry)
+    body = _traced_once(body)
+    typed, carry = manual.steady(body, carry, goes_on)
+    return lax.while_loop(goes_on, lambda carry: typed(body(carry)), carry)
+
+
+def _traced_once(body: Callable[..., Out]) -> Callable[..., Out]:
+    """Inside `shard_map` a loop's types are found first, and nested loops would multiply that."""
+    return jax.jit(body) if manual.manual_axes() else body
+
+
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: Any, **options: Any
+) -> tuple[Carry, Any]:
+    """`lax.scan`, from a `carry` that may hold constants inside `shard_map`."""
+    body = _traced_once(body)
+    first_turn = lambda carry: body(carry, jax.tree.map(lambda leaf: leaf[0], rows))[0]
+    typed, carry = manual.steady(first_turn, carry)
+
+    def turn(carry: Carry, row: Any) -> tuple[Carry, Any]:
+        carry, output = body(carry, row)
+        return typed(carry), output
+
+    return lax.scan(turn, carry, rows, **options)
 
 
 class Flow:

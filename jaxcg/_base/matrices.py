@@ -7,6 +7,7 @@ vector in it: XLA would hand any other to a library, whose overhead is more than
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._base.flow import scan
 from jaxcg._base.tree import once, ratio
 
 
@@ -45,19 +46,19 @@ def inverse_root(rows: Array, added: Array) -> tuple[Array, Array]:
     n, m = rows.shape
     index = jnp.arange(n, dtype=jnp.int32)
 
-    def orthogonalise(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def orthogonalise(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         work, definite = carry
-        k = k.astype(jnp.int32)
         row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
         row = once(row)
         products = product(work, jnp.concatenate([row[:m], product(added, row[m:])]))
         pivot = lax.dynamic_index_in_dim(products, k, keepdims=False, allow_negative_indices=False)
         shares = jnp.where(index > k, products / abs(pivot), 0)
         scales = jnp.where(index == k, lax.rsqrt(abs(pivot)), 1)
-        return scales[:, None] * work - shares[:, None] * row[None], definite & (pivot > 0)
+        work = scales[:, None] * work - shares[:, None] * row[None]
+        return (work, definite & (pivot > 0)), None
 
     first = jnp.concatenate([rows, jnp.eye(n, dtype=rows.dtype)], axis=1), jnp.array(True)
-    work, definite = lax.fori_loop(0, n, orthogonalise, first)
+    (work, definite), _ = scan(orthogonalise, first, index)
     return work[:, m:], definite
 
 

@@ -19,11 +19,14 @@ Shapes = tuple[tuple[int, ...], ...]
 
 
 def may_be_sharded(x: Tree) -> bool:
-    """Whether a leaf belongs to a mesh of several devices.
+    """Whether a leaf belongs to a mesh of several devices, other than those of a `shard_map`.
 
     On automatic mesh axes, that is all that a traced array tells of its sharding.
     """
-    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(x))
+    meshes = {jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(x)}
+    return any(
+        mesh.shape[axis] > 1 for mesh in meshes for axis in (*mesh.auto_axes, *mesh.explicit_axes)
+    )
 
 
 def _slices(shapes: Shapes, block: Array) -> list[Array]:

@@ -39,6 +39,6 @@ SHORT_SEARCH = 5  # the fewest products for a saddle that is not suspected
 CHUNK_NUMBERS = 2**15  # in a chunk on a CPU, where it should stay in the cache
 CHUNK_PROBLEMS = 8, 128  # smaller chunks are all overhead, and larger ones all waiting
 REPORTED = 1024  # problems that are solved one by one, between two calls to a progress bar
-ACCELERATOR_NUMBERS = 2**26  # in a chunk elsewhere; not measured
+ACCELERATOR_NUMBERS = 2**29  # in a chunk elsewhere, with its working memory: 2 GiB in float32
 LARGEST_IN_KERNEL = 4095  # entries in an array; XLA hands a longer sum to a library
 LARGEST_MATRIX_IN_KERNEL = 2**15  # entries in one that only multiplies vectors

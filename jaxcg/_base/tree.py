@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import sizes
+from jaxcg._base import manual, sizes
 
 Tree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
@@ -26,6 +26,8 @@ _last_reduction: contextvars.ContextVar[list[Array] | None] = contextvars.Contex
 
 def once(tree: Tree) -> Tree:
     """`tree`, which XLA then works out once, and not again in each kernel that reads it."""
+    if manual.manual_axes():  # one barrier would make each leaf vary wherever any of them does
+        return jax.tree.map(lax.optimization_barrier, tree)
     return lax.optimization_barrier(tree)
 
 

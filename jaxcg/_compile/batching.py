@@ -42,17 +42,21 @@ def _fits_in_a_kernel(equation: core.JaxprEqn) -> bool:
 
 
 def is_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    """Whether a solve is small enough to run as one loop of machine code."""
-    return jax.default_backend() == "cpu" and all(map(_fits_in_a_kernel, jaxprs.equations(jaxpr)))
+    """Whether a solve is small enough to run as one loop of machine code on a CPU."""
+    return all(map(_fits_in_a_kernel, jaxprs.equations(jaxpr)))
 
 
 def chunk_size(numbers: int) -> int:
-    """For problems that each have so many `numbers` of their own."""
-    numbers = max(numbers, 1)
-    if jax.default_backend() != "cpu":
-        return max(sizes.ACCELERATOR_NUMBERS // numbers, 1)
-    fitting = sizes.CHUNK_NUMBERS // numbers
+    """On a CPU, for problems that each have so many `numbers` of their own."""
+    fitting = sizes.CHUNK_NUMBERS // max(numbers, 1)
     return int(np.clip(fitting, *sizes.CHUNK_PROBLEMS)) if fitting else 1
+
+
+def _working_numbers(jaxpr: core.Jaxpr) -> int:
+    """About the most that one solve holds at once: a few times its largest result or loop."""
+    size = lambda variable: math.prod(getattr(variable.aval, "shape", ()))
+    totals = (sum(map(size, equation.outvars)) for equation in jaxprs.equations(jaxpr))
+    return 3 * max((total for total in totals if isinstance(total, int)), default=0)
 
 
 def map_problems(
@@ -73,29 +77,35 @@ def map_problems(
     evaluate = traced.evaluator()
     solve = lambda row: evaluate(traced.constants, row)
     own = sum(leaf.size for leaf in jax.tree.leaves((first, traced.shapes)))
-    # A solve that compiles to one kernel is no faster in a batch, so run them one by one.
-    in_turn = is_one_kernel(traced.jaxpr)
-    most = sizes.REPORTED if in_turn else most or chunk_size(own)
 
     def solve_rows(index: Array) -> Out:
         """They are read where they lie, which saves a padded copy of all the data."""
         chunk = [leaf[jnp.minimum(index, count - 1)] for leaf in rows]
         return jaxprs.in_kernels(jax.vmap(solve) if index.ndim else solve, chunk)
 
-    def solve_chunk(index: Array) -> Out:
-        outputs = lax.map(solve_rows, index) if in_turn or most == 1 else solve_rows(index)
-        if done is not None:
-            done(index < count, outputs)
-        return outputs
+    def in_chunks(most: int) -> Out:
+        def solve_chunk(index: Array) -> Out:
+            outputs = lax.map(solve_rows, index) if most == 1 else solve_rows(index)
+            if done is not None:
+                done(index < count, outputs)
+            return outputs
 
-    if done is None and (in_turn or most == 1):
-        return solve_chunk(index)
-    turns = math.ceil(len(index) / most)
-    if turns == 1:
-        return solve_chunk(index)
-    padded = jnp.pad(index, (0, -len(index) % turns), constant_values=count)
-    outputs = lax.map(solve_chunk, padded.reshape(turns, -1))
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(index)], outputs)
+        length = most if most > 1 else len(index) if done is None else sizes.REPORTED
+        if (turns := math.ceil(len(index) / length)) == 1:
+            return solve_chunk(index)
+        padded = jnp.pad(index, (0, -len(index) % turns), constant_values=count)
+        outputs = lax.map(solve_chunk, padded.reshape(turns, -1))
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(index)], outputs)
+
+    # A solve that compiles to one kernel is no faster in a batch, so a CPU runs them one by one.
+    on_cpu = 1 if is_one_kernel(traced.jaxpr) else most or chunk_size(own)
+    fitting = sizes.ACCELERATOR_NUMBERS // max(own + _working_numbers(traced.jaxpr), 1)
+    elsewhere = most or max(fitting, 1)
+    if min(on_cpu, len(index)) == min(elsewhere, len(index)):
+        return in_chunks(on_cpu)
+    return lax.platform_dependent(
+        cpu=lambda: in_chunks(on_cpu), default=lambda: in_chunks(elsewhere)
+    )
 
 
 def chunked_under_vmap(function: Callable[[], Out]) -> Out:
@@ -115,8 +125,12 @@ def chunked_under_vmap(function: Callable[[], Out]) -> Out:
             entries = iter(row)
             return evaluate([next(entries) if own else shared for shared, own in given])
 
-        sharded = any(not jax.typeof(constant).sharding.mesh.empty for constant in constants)
-        if sharded or not isinstance(count, int) or count == 0:
+        meshes = (jax.typeof(constant).sharding.mesh for constant in constants)
+        if (
+            any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+            or not isinstance(count, int)
+            or count == 0
+        ):
             outputs = jax.vmap(solve_one)(rows)
         else:
             index = jnp.arange(count, dtype=jnp.int32)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import tree
+from jaxcg._base import ranges, tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.space import Space
 from jaxcg._core.state import Direction, Point, State, Step
@@ -70,13 +70,13 @@ class Box(Space):
 
         def of_leaf(lo: Array, up: Array, g: Array, x: Array) -> Array:
             pressed = _leaves_box(lo, up, -g, x) & (abs(g) == jnp.inf)
-            return jnp.where(pressed, jnp.sign(g) * jnp.finfo(g.dtype).tiny, g)
+            return jnp.where(pressed, jnp.sign(g) * ranges.smallest(g.dtype), g)
 
         return self.map(of_leaf, grad, x)
 
     def true_gradient(self, grad: Tree, x: Tree) -> Tree:
         def of_leaf(lo: Array, up: Array, g: Array, x: Array) -> Array:
-            pressed = _leaves_box(lo, up, -g, x) & (abs(g) == jnp.finfo(g.dtype).tiny)
+            pressed = _leaves_box(lo, up, -g, x) & (abs(g) == ranges.smallest(g.dtype))
             return jnp.where(pressed, jnp.sign(g) * jnp.inf, g)
 
         return self.map(of_leaf, grad, x)

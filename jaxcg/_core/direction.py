@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import tree
+from jaxcg._base import ranges, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
 from jaxcg._base.metric import Metric, Secant, Site
@@ -27,9 +27,8 @@ def can_search(slope: Array, generalized: Array | bool) -> Array:
 
 def _unit(norm: Array) -> Array:
     """One, or `1 / norm` when products of such gradients could leave the range of the dtype."""
-    exponent = jnp.finfo(norm.dtype).maxexp
-    safe = 2.0 ** (exponent // 4)
-    extreme = 2.0 ** (exponent - 4)
+    safe = ranges.largest(norm.dtype, 1 / 4)
+    extreme = 1 / (4 * ranges.smallest(norm.dtype))
     ordinary = (norm < safe) & (norm > 1 / safe)
     return lax.stop_gradient(1 / jnp.where(ordinary, 1, jnp.clip(norm, 1 / extreme, extreme)))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import tree
+from jaxcg._base import ranges, tree
 from jaxcg._base.flow import Flow
 from jaxcg.linesearch import Line, Search, Trial
 from jaxcg.linesearch._searcher import Searcher
@@ -111,7 +111,7 @@ def _before_trials(line: Line, budget: Array, probed: _Probing) -> _Trying:
 
 def _is_unbounded(line: Line, trial: Trial) -> Array:
     still_falls = (trial.step >= line.limit) & (trial.slope < 0) & (trial.value < line.value)
-    bottom = UNBOUNDED_BELOW * jnp.finfo(line.value.dtype).min
+    bottom = -UNBOUNDED_BELOW * ranges.largest(line.value.dtype)
     return jnp.any(still_falls | (trial.value < bottom))
 
 

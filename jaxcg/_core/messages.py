@@ -41,6 +41,10 @@ FAILED_TESTS = {
     ),
 }
 STALLED = "No step improves on this point, yet it is not a minimum by the default test."
+PRECISION = (
+    "On a GPU or a TPU, a low matrix precision is a cause too, if you chose one or use optax: "
+    'set jax.default_matmul_precision("highest").'
+)
 STEPPED = (
     "If the variables are badly scaled, use jaxcg.minimize or jaxcg.methods.automatic(): under "
     "step and optax, plain CG and LimitedMemory() have no room to store new scales."
@@ -84,8 +88,8 @@ def _explain_one(status: int, finding: int, stepped: bool) -> str:
     if status != Status.NO_PROGRESS:
         return text
     if failed := FAILED_TESTS.get(Finding(finding)):
-        return f"{STALLED} {failed}"
-    return f"{text} {STEPPED}" if stepped else text
+        return f"{STALLED} {failed} {PRECISION}"
+    return f"{text} {PRECISION} {STEPPED}" if stepped else f"{text} {PRECISION}"
 
 
 def explain(status: Any, finding: Any = Finding.NONE, *, stepped: bool = False) -> str:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import tree
+from jaxcg._base import ranges, tree
 from jaxcg._base.flow import while_loop
 from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
@@ -21,8 +21,7 @@ from jaxcg._core.box import Box
 
 def just_inside(box: Box, x: Tree) -> Tree:
     def of_leaf(lo: Array, up: Array, x: Array) -> Array:
-        info = jnp.finfo(x.dtype)
-        rounding = jnp.maximum(info.eps * abs(x), info.tiny / info.eps)
+        rounding = jnp.maximum(jnp.finfo(x.dtype).eps * abs(x), ranges.least_exact(x.dtype))
         return jnp.where(x <= lo, x + rounding, jnp.where(x >= up, x - rounding, x))
 
     return box.retract(box.map(of_leaf, x))

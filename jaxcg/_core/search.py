@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import tree
+from jaxcg._base import ranges, tree
 from jaxcg._base.flow import Flow
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
@@ -53,7 +53,7 @@ def _line(algorithm: Algorithm, state: State, max_evaluations: Array | int) -> t
     eps = record.epsilon(state.x, state.value)
     value = state.value.astype(scalars.gg.dtype)
     length = jnp.sqrt(scalars.dd) * jnp.sqrt(scalars.unit)
-    limit = float(jnp.finfo(value.dtype).max) ** LONGEST_STEP / jnp.maximum(length, 1)
+    limit = ranges.largest(value.dtype, LONGEST_STEP) / jnp.maximum(length, 1)
     trusted = algorithm.metric.is_trusted(state.pairs) & (scalars.reason != Reason.INDEFINITE.value)
     limit = jnp.where(trusted, jnp.maximum(limit, 2 / scalars.unit), limit)
     line = Line(

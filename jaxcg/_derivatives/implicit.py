@@ -12,10 +12,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcg._base import tree
 from jaxcg._base.part import Conditions, Part, check_callable, static
 from jaxcg._base.tree import Scalar, Tree, ratio
+from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.jaxprs import in_kernels
 from jaxcg._compile.objective import TracedObjective
 from jaxcg._core.box import Box
-from jaxcg._derivatives import active_set, minimum
+from jaxcg._derivatives import active_set, minimum, transposable
 from jaxcg._derivatives.linear import Operator, norm, solve_semidefinite
 from jaxcg._derivatives.minimum import Ending, Minimum
 from jaxcg._derivatives.modes import hessian_of, jvp_by_jacobian, plain_jvp
@@ -138,6 +139,7 @@ def _measured(
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
+@at_full_precision()
 def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     problem, (reached, value, _), ending, settings = primals
     options, inverse = rebuild(settings)
@@ -174,10 +176,10 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     jvp = jvp_by_jacobian if objective.forward else plain_jvp
     hessian = hessian_of(lambda x: gradient(x, theta), x, objective.forward)
     nearby = hessian_of(lambda x: gradient(x, theta), at.nearby, objective.forward)
-    solve = functools.partial(_solve, options, at, free_inverse, nearby, ending.converged)
+    solve = functools.partial(_solve, options, at, free_inverse, nearby, ending.converged, hessian)
 
-    def solve_transposed(_: Operator, b: Tree) -> Tree:  # the same system, but for conjugation
-        return tree.conj(solve(hessian, tree.conj(b)))
+    def solve_transposed(b: Tree) -> Tree:  # the same system, but for conjugation
+        return tree.conj(solve(tree.conj(b)))
 
     # The gradient is zero, so the value moves with θ alone, and needs no solve and no polish.
     reached_sides = active_set.sides_of(box, reached, ending.grad)
@@ -185,7 +187,7 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     push = jvp(lambda theta: gradient(x, theta), theta, moving)
     # JAX transposes a solve only if every leaf of its right-hand side depends on the tangents.
     push = jax.tree.map(lambda leaf: jnp.where(True, leaf, dvalue.astype(leaf.dtype)), push)
-    dx = lax.custom_linear_solve(hessian, tree.negate(push), solve, solve_transposed)
+    dx = transposable.solved(hessian, tree.negate(push), solve, solve_transposed)
     daux = jvp(lambda both: evaluate(both[0], both[1], sides)[1], (x, theta), (dx, moving))
     dx = plain_jvp(lambda both: placed(both[0], both[1], sides)[1], (x, theta), (dx, moving))
     if options.strict:

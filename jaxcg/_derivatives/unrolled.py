@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._base import tree
+from jaxcg._base import manual, tree
 from jaxcg._base.flow import Carry, Flow, Out, in_any_problem
 from jaxcg._base.part import Conditions, Part, is_count, static
 from jaxcg._compile.objective import Traced, trace
@@ -38,10 +38,10 @@ def _bounded_loop(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def turn(carry: Carry, _: None) -> tuple[Carry, None]:
         wanted = goes_on(carry)
-        return lax.cond(
-            in_any_problem(wanted), lambda c: tree.where(wanted, body(c), c), lambda c: c, carry
-        ), None
+        moved = lambda carry: tree.where(wanted, body(carry), carry)
+        return lax.cond(in_any_problem(wanted), moved, lambda carry: carry, carry), None
 
+    _, carry = manual.steady(body, carry, goes_on)
     return lax.scan(turn, carry, length=bound)[0]
 
 
@@ -101,7 +101,9 @@ class UnrolledFlow(Flow):
         return _bounded_loop(goes_on, body, carry, self.most_turns)
 
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
-        return _by_forward_mode(trace(lambda _: function(*args), None))
+        axes = manual.varying(args)
+        args = manual.vary(args, axes)
+        return _by_forward_mode(trace(lambda _: manual.vary(function(*args), axes), None))
 
     def trial(self, evaluate: Callable[[Array], Out], step: Array) -> Out:
         seen = lax.stop_gradient(evaluate(step))

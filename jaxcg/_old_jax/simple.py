@@ -15,9 +15,9 @@ OPERATIONS = frozenset(
     convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dot_general
     dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor ge gt integer_pow iota
     is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier
-    or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
-    rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 HANDS_ON = frozenset({"custom_vmap_call", "jit", "stop_gradient", "while"})

@@ -13,12 +13,14 @@ from jaxcg._base.flat import unflatten
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
+from jaxcg._compile.collectives import check_agreement
+from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._derivatives.covariance import Curvature, Uncertainty, curvature, uncertainty
 from jaxcg._solve.bounds import Bounds, box_for, read_bounds
 from jaxcg._solve.given import Given, given
 from jaxcg._solve.options import number
-from jaxcg._solve.problem import without_weak_types
+from jaxcg._solve.problem import for_each_device, without_weak_types
 from jaxcg._solve.squares import is_sum_of_squares
 
 
@@ -70,11 +72,13 @@ def _traced(
         own = user.objective.by_own_rules(0, x, user.data)
         return curvature(lambda x: user.objective(x, user.data), x) if own is None else own
 
-    x = without_weak_types(x)
+    x = for_each_device(user, without_weak_types(x), bounds)
+    check_agreement(measure, x)
     box = box_for(bounds, x, Packing())
     return finish(uncertainty(measure, box, x, jnp.asarray(absolute, bool), observations), x)
 
 
+@at_full_precision()
 def _called(
     finish: Callable[[Uncertainty, Tree], Any],
     fun: Callable[..., Any],

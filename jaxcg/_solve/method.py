@@ -8,12 +8,13 @@ import jax.numpy as jnp
 
 from jaxcg import beta as beta_rules
 from jaxcg import restart as restart_rules
-from jaxcg._base import tree, variables
+from jaxcg._base import manual, tree, variables
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.part import Conditions, Part, check_callable
 from jaxcg._base.products import Rule
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
+from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
 from jaxcg._core.run import check_if_stalled
@@ -65,6 +66,7 @@ class Method(Part):
             check_callable("Method", preconditioner=self.preconditioner)
         return ()
 
+    @at_full_precision()
     def init(
         self,
         fun: Callable[..., Any],
@@ -87,6 +89,7 @@ class Method(Part):
             state = call_compiled(_checked, self, user, state, bounds)
         return state._replace(x=variables.merge(state.x, copied(carried)))
 
+    @at_full_precision()
     def step(
         self,
         fun: Callable[..., Any],
@@ -135,7 +138,8 @@ def automatic(*, kronecker: bool = False) -> Method:
 
 def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> State:
     algorithm, objective, x, packing, *_ = prepare(method, user, x, bounds)
-    return map_vectors(packing.unpack, initial_state(algorithm, objective, x, Flow()))
+    state = manual.vary(initial_state(algorithm, objective, x, Flow()), manual.varying(x))
+    return map_vectors(packing.unpack, state)
 
 
 def _checked(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:

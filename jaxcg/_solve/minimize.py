@@ -9,6 +9,7 @@ from jax import Array
 from jaxcg._base import variables
 from jaxcg._base.tree import Scalar, Tree
 from jaxcg._base.warn import check_narrowing
+from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.state import State
 from jaxcg._derivatives.implicit import Implicit
@@ -22,6 +23,7 @@ from jaxcg._solve.solve import solve_alone
 from jaxcg._solve.squares import SumOfSquares
 
 
+@at_full_precision()
 def minimize(
     fun: Callable[..., Any],
     x0: Tree,

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import tree, variables
+from jaxcg._base import manual, tree, variables
 from jaxcg._base.packing import Packing, may_be_sharded, packing_in_order
 from jaxcg._base.part import Part, valid
 from jaxcg._base.products import Rule
 from jaxcg._base.tree import Tree
+from jaxcg._compile.collectives import check_agreement
 from jaxcg._compile.cost import Cost
 from jaxcg._compile.objective import (
     Expansion,
@@ -152,6 +153,14 @@ def without_weak_types(x: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)
 
 
+def for_each_device(given: Given, x: Tree, settings: Any) -> Tree:
+    """Inside `shard_map`, x varies wherever the problem does. Else JAX would sum the gradients."""
+    if not manual.manual_axes():
+        return x
+    value, _ = given.objective(x, given.data)
+    return manual.vary(x, manual.varying((value, x, settings)))
+
+
 def prepare(
     method: Parts,
     given: Given,
@@ -160,9 +169,10 @@ def prepare(
     memory: Any = None,
     *,
     by_cost: bool = True,
+    limits: Any = None,
 ) -> Problem:
-    """What every compiled entry point starts from."""
-    x = without_weak_types(x)
+    """What every compiled entry point starts from. `limits` is whatever else decides the run."""
+    x = for_each_device(given, without_weak_types(x), (method, bounds, limits))
     traced, both, cost = trace_objective(given.objective, x, given.data)
     chooses = isinstance(method.preconditioner, Automatic)
     expansion = expansion_of(given.objective, traced, x, given.data) if chooses else None
@@ -173,5 +183,6 @@ def prepare(
     )
     x = packing.pack(x)
     objective = with_gradient(traced, both, x, packing)
+    check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
     may_restart = bool(getattr(method.restart, "rescales", False))
     return Problem(algorithm, objective, x, packing, box, schedule_for(cost, x), may_restart)

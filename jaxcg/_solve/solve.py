@@ -109,7 +109,7 @@ def solve(
     method = options.method
     if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):
         method = dataclasses.replace(method, preconditioner=None)
-    problem = prepare(method, user, x, bounds)
+    problem = prepare(method, user, x, bounds, limits=options.stopping)
     solver = _solver(problem, options)
     monitor = _monitor(problem, solver, user, options)
     if isinstance(derivative, Unrolled):

@@ -6,9 +6,10 @@ from dataclasses import KW_ONLY
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import tree
+from jaxcg._base import ranges, tree
+from jaxcg._base.flow import scan
 from jaxcg._base.part import Conditions, Part, is_count, static
 from jaxcg._base.tree import Scalar, ratio
 from jaxcg.linesearch._bracket import GROWTH, INFORMATIVE, SHRINK, Bracket, more_rounding, next_step
@@ -98,7 +99,7 @@ class _Wolfe(Part):
     def start(self, line: Line) -> Search:
         bracket = Bracket.at_origin(line)
         zero = jnp.int32(0)
-        wide = jnp.full_like(line.value, jnp.finfo(line.value.dtype).max)
+        wide = ranges.largest(line.value.dtype)
         step = line.guess
         probing = _visible(line, line.guess) & ~line.trusted
         if (given := self.initial_step) is not None:
@@ -166,7 +167,7 @@ class _Wolfe(Part):
         else:
             order = jnp.argsort(trial.step)
             ascending = Trial(trial.step[order], trial.value[order], trial.slope[order])
-            bracket, repeat = lax.scan(include, notes.bracket, (ascending, low_enough[order]))
+            bracket, repeat = scan(include, notes.bracket, (ascending, low_enough[order]))
 
         count = notes.tries + 1
         repeats = notes.repeats + jnp.all(repeat).astype(jnp.int32)

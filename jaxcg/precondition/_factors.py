@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import tree
+from jaxcg._base import ranges, tree
 from jaxcg.precondition._ring import EXACT
 
 # Both were tuned on small networks, and neither is delicate. A step this large makes the factors
@@ -59,7 +59,7 @@ def _in_range(lengths: Array) -> tuple[Array, Array]:
     """The lengths of a root's rows over the largest, and that one."""
     lengths = jnp.where(jnp.isfinite(lengths), lengths, 1)
     largest = jnp.max(lengths, 1)
-    shortest = jnp.finfo(lengths.dtype).tiny ** 0.25  # a matrix has the squares of two sides
+    shortest = ranges.smallest(lengths.dtype, 1 / 4)  # a matrix has the squares of two sides
     return jnp.fmax(lengths / largest[:, None], shortest), largest
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import matrices, tree
+from jaxcg._base import matrices, ranges, tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.matrices import product
 from jaxcg._base.metric import Metric, Secant, Site
@@ -89,8 +89,8 @@ def _damping(old: Array, step: Array, achieved: Array, along: Array) -> Array:
     )
     shortened = jnp.maximum(old / step, (1 / step - 1) * along)
     new = jnp.where(step > 0.9, whole, jnp.where(step > 0, shortened, jnp.maximum(10 * old, 1)))
-    info = jnp.finfo(old.dtype)
-    return jnp.clip(jnp.where(jnp.isnan(new), old, new), info.tiny**0.5, info.max**0.5)
+    limits = ranges.smallest(old.dtype, 1 / 2), ranges.largest(old.dtype, 1 / 2)
+    return jnp.clip(jnp.where(jnp.isnan(new), old, new), *limits)
 
 
 def _second(old: Model, new: Model, s: Array, image: Array) -> Array:

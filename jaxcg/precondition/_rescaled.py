@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import powers, tree
+from jaxcg._base import powers, ranges, tree
 from jaxcg._base.metric import Metric, Secant, Site
 from jaxcg._base.tree import Tree
 
@@ -57,7 +57,7 @@ class Rescalable(Metric):
         return Scaled(
             inner=self.inner.init(x),
             scales=self._stored(jax.tree.map(lambda leaf: jnp.ones_like(leaf.real, dtype), x)),
-            last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
+            last_value=ranges.largest(dtype),
             restarts=jnp.int32(0),
         )
 
@@ -102,9 +102,9 @@ class Rescaled(Rescalable):
         steepest_size = tree.leverage(grad, x, tree.ratio(1.0, tree.max_abs(grad)))
 
         def of_leaf(leaf: Array) -> Array:
-            widest = float(jnp.finfo(leaf.dtype).max) ** (1 / 3)  # a direction has its square
+            widest = ranges.largest(leaf.real.dtype, 1 / 3)  # a direction has its square
             scale = tree.ratio(abs(leaf).astype(steepest_size.dtype), steepest_size)
-            return jnp.where(scale > 1, jnp.minimum(scale, widest), 1)
+            return jnp.where(scale > 1, jnp.minimum(scale, widest.astype(scale.dtype)), 1)
 
         return memory._replace(scales=jax.tree.map(of_leaf, x))
 

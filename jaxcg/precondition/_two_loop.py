@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
+from jaxcg._base.flow import scan
 from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.part import static
 from jaxcg._base.tree import Tree
@@ -69,9 +70,9 @@ class TwoLoop(Metric):
             return tree.move(z, weight - rho * tree.slope(y, z), s), None
 
         oldest_first = (memory.stored + jnp.arange(self.size, dtype=jnp.int32)) % self.size
-        grad, weights = lax.scan(first_loop, tree.conj(v), oldest_first, reverse=True)
+        grad, weights = scan(first_loop, tree.conj(v), oldest_first, reverse=True)
         z = tree.scale(memory.gamma, tree.conj(grad))
-        return lax.scan(second_loop, z, (oldest_first, weights))[0]
+        return scan(second_loop, z, (oldest_first, weights))[0]
 
     def learn(self, memory: Pairs, secant: Secant) -> Pairs:
         s = tree.scale(secant.step, secant.direction)

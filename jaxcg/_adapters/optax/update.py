@@ -19,7 +19,7 @@ from jaxcg._adapters.optax.state import (
     remember,
     shaped_like,
 )
-from jaxcg._base import tree
+from jaxcg._base import manual, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
@@ -108,7 +108,9 @@ def _resume(
         direction = initial_direction(algorithm, memory, x, level, told.updates, Flow())
         return direction, tree.slope(told.grad, direction.vector, direction.scalars.unit)
 
-    direction, slope = lax.cond(last.started & usable, lambda: (conjugate, slope), afresh)
+    typed = lambda branch: lambda: manual.vary(branch(), manual.varying(x))
+    continued = typed(lambda: (conjugate, slope))
+    direction, slope = lax.cond(last.started & usable, continued, typed(afresh))
     status = stopping.initial_status(
         valid=algorithm.valid,
         finite=jnp.isfinite(level) & jnp.isfinite(slope),

@@ -1,7 +1,8 @@
 """Loops in Python, for an objective that cannot be traced."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +10,17 @@ import numpy as np
 
 from jaxcg._base.flow import Carry, Flow, Out
 from jaxcg._compile.programs import call_compiled
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Double precision on the CPU, unless JAX was told to use other platforms alone."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +37,7 @@ class HostFlow(Flow):
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
             return function(*args)
-        with jax.enable_x64(True):
+        with on_the_host():
             return jax.tree.map(np.asarray, call_compiled(function, *args))
 
     scalars = call

@@ -11,11 +11,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcg._adapters.scipy.differences import Differences
-from jaxcg._adapters.scipy.flow import HostFlow
+from jaxcg._adapters.scipy.flow import HostFlow, on_the_host
 from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.iteration import initial_state, iterate
@@ -71,7 +70,7 @@ def _algorithm(
     if given := {name: c for name, c in constants.items() if c is not None}:
         search: Any = method.line_search
         method = dataclasses.replace(method, line_search=dataclasses.replace(search, **given))
-    with jax.enable_x64(True):
+    with on_the_host():
         return algorithm_for(method, x, None, bounds)[0]
 
 

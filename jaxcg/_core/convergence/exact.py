@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import matrices, tree
+from jaxcg._base import matrices, ranges, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.flow import while_loop
@@ -82,12 +82,12 @@ def _flattest(
 def _lowest_curvature(root: Array, wanted: Array) -> Array:
     """A unit vector along it, by inverse iteration."""
 
-    def power(_: Array, v: Array) -> Array:
-        v = matrices.solve(root, v)
-        return v / jnp.max(abs(v))
+    def power(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        v = matrices.solve(root, carry[1])
+        return carry[0] + 1, v / jnp.max(abs(v))
 
-    start = scattered(root[0], jnp.int32(0))
-    v = lax.fori_loop(jnp.int32(0), jnp.where(wanted, jnp.int32(POWERS), 0), power, start)
+    first = jnp.int32(0), scattered(root[0], jnp.int32(0))
+    _, v = while_loop(lambda carry: wanted & (carry[0] < POWERS), power, first)
     return v * lax.rsqrt(product(v, v))
 
 
@@ -137,7 +137,7 @@ def examine(
     norm2 = _norm2(hessian, x, flatten(start), tolerances)
     # A search that failed has seen noise, but it may have taken a true rise for more.
     noise = jnp.fmin(_noise(objective, centre, hessian, norm2, tolerances), state.record.noise)
-    tiny = jnp.finfo(x.dtype).tiny / tolerances.eps
+    tiny = ranges.least_exact(x.dtype)
     allowed, visible, allowed_step = tree.once(
         jnp.stack(
             [

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import powers, tree
+from jaxcg._base import powers, ranges, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.tree import Tree
 from jaxcg._core.convergence.slope import Slopes
@@ -46,8 +46,7 @@ def _finding_before(move: Array) -> Array:
 
 def _is_lost(grad: Array) -> Array:
     """Whether a slope is zero, or so small that its change over a difference underflows."""
-    info = jnp.finfo(grad.dtype)
-    return abs(grad) < info.tiny / info.eps
+    return abs(grad) < ranges.least_exact(grad.real.dtype)
 
 
 def _idle(centre: Centre, linear: Tree, worthless: Array) -> Tree:

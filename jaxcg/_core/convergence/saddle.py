@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import sizes, tree
+from jaxcg._base import ranges, sizes, tree
 from jaxcg._base.code import Code, first_of
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree, ratio
@@ -106,7 +106,7 @@ def _begin(
     suspected |= tolerances.decrease <= allowed
     suspected |= symmetry.is_suspected(centre, tree.after(event, start))
     visible = jnp.where(suspected, tolerances.visible_gain(slopes.norm2, slopes.noise), allowed)
-    visible = jnp.maximum(visible, jnp.finfo(visible.dtype).tiny / tolerances.eps)
+    visible = jnp.maximum(visible, ranges.smallest(visible.dtype) / tolerances.eps)
 
     # The steps may have been lengthened for the slope test, so an eighth of each is the least.
     least = n / 64

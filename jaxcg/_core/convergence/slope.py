@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import powers, tree
+from jaxcg._base import powers, ranges, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core import scales
@@ -87,7 +87,7 @@ def _first_curvature(centre: Centre, tolerances: Tolerances, now: Slopes, change
     eps = tolerances.eps
     norm2 = scales.total_curvature(centre, now.scales, change) / eps
     total = jnp.maximum(tolerances.difference(eps**0.5, norm2), eps * tolerances.value)
-    return jnp.maximum(total / float(max(tree.size(centre.x), 1)), jnp.finfo(total.dtype).tiny)
+    return jnp.maximum(total / float(max(tree.size(centre.x), 1)), ranges.smallest(total.dtype))
 
 
 def _lengthening(centre: Centre, tolerances: Tolerances, now: Slopes) -> Array:

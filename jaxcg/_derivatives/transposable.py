@@ -1,0 +1,52 @@
+"""`lax.custom_linear_solve`, for a Hessian that is summed over data in a `shard_map` too.
+
+That function makes all that its operators hold vary wherever any of it does, and then rejects their
+types. So they are given what varies, and take back one copy of what does not.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg._base import manual
+from jaxcg._base.manual import Axes
+from jaxcg._base.tree import Tree
+from jaxcg._compile import jaxprs
+from jaxcg._derivatives.linear import Operator
+
+
+def _of_the_first_device(leaf: Any, axes: Axes) -> Any:
+    if not (names := tuple(sorted(axes))):
+        return leaf
+    own = jnp.where(lax.axis_index(names) == 0, leaf, jnp.zeros_like(leaf))
+    return lax.psum(own, names).astype(leaf.dtype)
+
+
+def _mean(v: Tree, axes: Axes) -> Tree:
+    """For the vectors. Unlike taking the first copy, this keeps an operator symmetric."""
+    return lax.pmean(v, tuple(sorted(axes))) if axes else v
+
+
+def _all_varying(traced: jaxprs.Trace, axes: Axes, b: Tree) -> Operator:
+    added = [axes - manual.varying(constant) for constant in traced.constants]
+    constants = manual.vary(traced.constants, axes)
+
+    def operator(v: Tree) -> Tree:
+        own = list(map(_of_the_first_device, constants, added))
+        return manual.vary(traced.evaluator()(own, _mean(v, axes - manual.varying(b))), axes)
+
+    return operator
+
+
+def solved(matvec: Operator, b: Tree, solve: Operator, solve_transposed: Operator) -> Tree:
+    """`solve(b)`, which JAX differentiates and transposes as the inverse of `matvec`."""
+    operators = [matvec, solve, solve_transposed]
+    axes = manual.varying(b)
+    if manual.manual_axes():
+        traces = [jaxprs.trace(operator, b) for operator in operators]
+        axes |= manual.varying([traced.constants for traced in traces])
+        operators = [_all_varying(traced, axes, b) for traced in traces]
+    solvers = [lambda _, b, solver=solver: solver(b) for solver in operators[1:]]
+    x = lax.custom_linear_solve(operators[0], manual.vary(b, axes), *solvers)
+    return _mean(x, axes - manual.varying(b))
