@@ -110,7 +110,7 @@ KINDS = {  # the objective, and whether its start and some of its answer may be 
 
 
 def natural(z, kind, *data):
-    return lax.switch(kind, [fun for fun, _ in KINDS.values()], z, *data)
+    return lax.switch(kind, [fun.__call__ for fun, _ in KINDS.values()], z, *data)
 
 
 def residuals(x, x_unit, f_unit, kind, *data):

@@ -197,7 +197,8 @@ def run_search(
 
     probed = flow.scalars(_start, searcher, line, limits)
     if searcher.probes:
-        probed = flow.loop(lambda now: now.goes_on, probe, probed)
+        with jax.named_scope("probes"):
+            probed = flow.loop(lambda now: now.goes_on, probe, probed)
     start = flow.call(_before_trials, line, budget, probed)
     tried, extras = flow.loop(lambda carry: carry[0].goes_on, try_next, (start, extras))
     return tried.outcome, extras

@@ -16,6 +16,7 @@ NOISE_ERRORS = 100.0  # the rounding errors that make up that noise
 PATIENCE = 10  # iterations with no new low, in the value or in the gradient
 LEARNED_PATIENCE = 30  # quasi-Newton steps still find lows among the last digits of x
 PATIENCE_SHARE = 4  # and one more for every so many iterations run: hard problems wander more
+MOST_TRIES = 3  # failed searches in a row that found nothing, under a learned metric
 MAX_FAILURES = 8  # failed searches in a row that still found a lower point
 
 
@@ -70,7 +71,7 @@ def stalled(record: Record, moved: Array, iterations: Array, learns: bool) -> Ar
 
     A learned metric is given a second try before it is dropped.
     """
-    stuck = record.failures >= jnp.where(moved, MAX_FAILURES, 3 if learns else 2)
+    stuck = record.failures >= jnp.where(moved, MAX_FAILURES, MOST_TRIES - (not learns))
     return stuck | (
         record.idle >= (LEARNED_PATIENCE if learns else PATIENCE) + iterations // PATIENCE_SHARE
     )

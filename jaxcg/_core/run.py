@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 from jax import Array
 
 from jaxcg._base.flow import Flow, in_any_problem, only_if
@@ -61,9 +62,14 @@ def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: F
         due |= now.check.due  # `Unrolled` takes a step, of no length, before every check
         return Run(state, now.check._replace(due=due), log)
 
+    def goes_on(now: Run) -> Array:
+        return is_running(now.state.status) & ~now.check.due
+
     def cycle(now: Run) -> Run:
-        now = flow.until_check(lambda now: is_running(now.state.status) & ~now.check.due, step, now)
-        state, check = _checked(solver, objective, now.state, now.check, flow)
+        with jax.named_scope("iterations"):
+            now = flow.until_check(goes_on, step, now)
+        with jax.named_scope("check"):
+            state, check = _checked(solver, objective, now.state, now.check, flow)
         return Run(state, check, monitor.after_check(now.log, state))
 
     state = test.limit(initial_state(algorithm, objective, x, flow))

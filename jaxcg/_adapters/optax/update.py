@@ -76,6 +76,11 @@ def _completed(problem: Problem, x: Tree, told: Told, stale: Array) -> tuple[Tol
     return only_if(useless, afresh, found), gradients + useless.astype(jnp.int32), values
 
 
+def _is_stuck(state: ConjugateGradientState | State) -> Array:
+    """Whether so many searches have failed that another, on the same data, is of no use."""
+    return (state.status == Status.NO_PROGRESS.value) & (state.record.failures >= record.MOST_TRIES)
+
+
 def _resume(
     problem: Problem, told: Told, old: ConjugateGradientState, new_data: Array
 ) -> tuple[State, Direction]:
@@ -122,7 +127,7 @@ def _resume(
         grad=told.grad,
         aux=None,
         direction=direction.vector,
-        status=_stalled_if(~usable & (slope >= 0), status),
+        status=_stalled_if((~usable & (slope >= 0)) | (same & ~new_data & _is_stuck(old)), status),
         iterations=old.iterations,
         gradient_evaluations=old.gradient_evaluations + gradients,
         value_evaluations=old.value_evaluations + values,
@@ -149,10 +154,15 @@ def one_update(
 
     found = search(algorithm, objective, state, UNLIMITED, Flow())
     moved = found.outcome.moved
+    before = state
     state, step, taken = take_step(algorithm, state, found, Flow())
     state = stopping.after_search(algorithm, state, found.outcome)
+    state = state._replace(
+        record=tree.where(is_running(before.status), state.record, before.record)
+    )
     searched = state._replace(status=_stalled_if(~moved, state.status))
     known = (old.status == Status.CONVERGED.value) & (searched.status == old.status) & ~moved
+    known |= _is_stuck(before)
     state = check_if_stalled(problem.solver(NO_LIMITS, searched.x), objective, searched, ~known)
 
     updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
