@@ -21,6 +21,7 @@ from jaxcg._compile import batching
 from jaxcg._compile.arguments import is_opaque, is_traced, private_copy
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
+from jaxcg._core.messages import raise_for_mistakes
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.given import Given, given
 from jaxcg._solve.minimize import minimize
@@ -181,6 +182,7 @@ def minimize_batch(
     options = defaults | options
     has_aux = options.pop("has_aux")
     callback = options.pop("callback")
+    retract = options.pop("retract")
     checked = check_options(**options)
     args = variables.as_arguments(args)
     check_narrowing("args", args)
@@ -195,7 +197,7 @@ def minimize_batch(
     count = _count(leaves, axes)
     numbers = _numbers(x, leaves, axes, count)
     devices = chunks.devices_for(leaves, axes, count)
-    user = given(fun, carried, args, has_aux, callback)
+    user = given(fun, carried, args, has_aux, callback, retract=retract)
     traced_axes = [axis for leaf, axis in zip(leaves, axes, strict=True) if is_traced(leaf)]
     arguments = user, x, traced_axes, bounds, checked, chunk_size
     turns = count // (chunk_size or batching.chunk_size(numbers))
@@ -205,6 +207,8 @@ def minimize_batch(
         result, finding = call_compiled(
             _solve_all, devices, *arguments, cache=checked.can_be_cached
         )
+    if retract is not None:
+        raise_for_mistakes(finding)
     others, structure = jax.tree.flatten(carried, is_leaf=is_opaque)
     their_axes = zip(others, axes[len(jax.tree.leaves(x)) :], strict=False)
     carried = jax.tree.unflatten(structure, [_leading(*pair, count) for pair in their_axes])

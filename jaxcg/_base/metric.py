@@ -34,6 +34,7 @@ class Secant(NamedTuple):
         iterations: The number of this step in the run.
         misled: Whether the metric has shown itself bad: the search found no lower point along
             its direction, or it proved not to be positive definite.
+        indefinite: Whether it was the latter.
         bend: How far the line departed from a parabola, between 0 and 1.
         site: More about where it ended.
     """
@@ -45,6 +46,7 @@ class Secant(NamedTuple):
     expected: Array
     iterations: Array
     misled: Array
+    indefinite: Array
     bend: Array
     site: Site
 
@@ -74,6 +76,11 @@ class Metric(Part):
     def needs_probes(self) -> bool:
         """Whether steps after the first may be untrusted, and so worth a value to size them."""
         return True
+
+    @property
+    def has_scales(self) -> bool:
+        """Whether it knows the variables' scales, or has room for those that a check measures."""
+        return False
 
     @property
     def damps(self) -> bool:

@@ -89,12 +89,15 @@ class Box(Space):
         """`x - clip(x - g)`, in a form in which a large x does not swallow g."""
         return self.map(lambda lo, up, g, x: jnp.clip(g, x - up, x - lo), grad, x)
 
-    def velocity(self, direction: Tree, x: Tree) -> Tree:
+    def _unblocked(self, direction: Tree, x: Tree) -> Tree:
         return self._without(_leaves_box, direction, direction, x)
+
+    def velocity(self, direction: Tree, x: Tree, ahead: Callable[[], Tree]) -> Tree:
+        return self._unblocked(direction, x)
 
     def feasible(self, direction: Direction, x: Tree) -> Direction:
         """The entries that are dropped were uphill, so the slope only steepens."""
-        vector = self.velocity(direction.vector, x)
+        vector = self._unblocked(direction.vector, x)
         gd = tree.slope(direction.grad, vector, direction.scalars.unit)
         return direction._replace(vector=vector, scalars=direction.scalars._replace(gd=gd))
 
@@ -134,7 +137,7 @@ class Box(Space):
 
         While the active set stands still this changes nothing, and CG stays conjugate.
         """
-        vector = self.velocity(self.project(old.vector, here.x, here.grad), here.x)
+        vector = self._unblocked(self.project(old.vector, here.x, here.grad), here.x)
         free_grad = self.project(here.grad, here.x, here.grad)
         arrives_or_leaves = lambda lo, up, x, d, g: _on_bound(lo, up, x) & ((d != 0) | (g != 0))
         new_face = self.anywhere(arrives_or_leaves, here.x, old.vector, free_grad)

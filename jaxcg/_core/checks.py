@@ -1,5 +1,6 @@
 """The stopping tests: a tolerance on the gradient, and the default test by Newton's step."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +8,11 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
-from jaxcg._base.flow import Flow
+from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.part import Part, static
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Expansion, Objective
+from jaxcg._core import pullback
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.convergence import exact
 from jaxcg._core.convergence.exact import Verdict
@@ -18,7 +20,7 @@ from jaxcg._core.convergence.examination import Report, examine
 from jaxcg._core.convergence.schedule import Schedule
 from jaxcg._core.convergence.tolerances import IDLE, VANISHED, tolerances_at
 from jaxcg._core.direction import expected_gain
-from jaxcg._core.search import Evaluation
+from jaxcg._core.search import Evaluation, evaluation_at
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, Status, found_lower, is_cut_off, is_running
 from jaxcg._core.stopping import Stopping, apply_limits, meets_tolerance
@@ -153,6 +155,36 @@ class ByDifferences(NewtonTest):
         examination = lambda run_stage: examine(space, run_stage, *given)
         here = Evaluation(state.value, state.grad, state.aux)
         return self.schedule(examination, objective, flow, state.x, here)
+
+
+class OnTheSet(ByDifferences):
+    """Under a retraction. It takes an evaluation before the usual test, and may take one after."""
+
+    def examine(
+        self, algorithm: Algorithm, objective: Any, state: State, check: Check, flow: Flow
+    ) -> Report:
+        space: Any = algorithm.space
+        algorithm, space, objective, state = tree.stop_gradient(
+            (algorithm, space, objective, state)
+        )
+        affords = self._budget(state, check) > 2
+        measured = lambda _: pullback.stiffness(objective, space, state.x, state.grad)
+        kappa = only_if(affords, measured, jnp.ones_like(state.course.gg))
+        report = super().examine(
+            dataclasses.replace(algorithm, space=space.ambient),
+            pullback.penalised(objective, space, kappa),
+            state._replace(gradient_evaluations=state.gradient_evaluations + 2),
+            check._replace(due=affords),
+            flow,
+        )
+
+        def on_the_set(report: Report) -> Report:
+            x = space.retract(report.x)
+            there = evaluation_at(objective, x)
+            return report._replace(x=x, evaluation=there, evaluations=report.evaluations + 1)
+
+        report = report._replace(evaluations=report.evaluations + affords.astype(jnp.int32))
+        return only_if(found_lower(report.finding), on_the_set, report)
 
 
 class ByHessian(NewtonTest):

@@ -49,7 +49,7 @@ def _precondition(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> _Gr
     space = algorithm.space
     size = tree.max_abs(grad)
     unit = _unit(size)  # of the whole gradient, since `unit` multiplies all of it
-    plain = tree.conj(space.project(grad, x, grad))
+    plain = tree.conj(space.free_gradient(grad, x))
     z = space.project(metric.apply(memory, x, plain), x, grad)
     gg = tree.slope(grad, z, unit)
     projected = space.projected_gradient(grad, x)
@@ -102,7 +102,7 @@ def initial_direction(
     unit = direction.scalars.unit
     sizes = tree.max_abs(x), tree.max_abs(direction.vector)
     guess = flow.scalars(_first_guess, *sizes, value, gg, unit)
-    guess = algorithm.metric.first_step(guess, x, algorithm.space.project(grad, x, grad), gg, unit)
+    guess = algorithm.metric.first_step(guess, x, algorithm.space.free_gradient(grad, x), gg, unit)
     return direction._replace(scalars=direction.scalars._replace(guess=guess))
 
 
@@ -119,8 +119,8 @@ def _site(algorithm: Algorithm, here: Point) -> Site:
 
 def first_memory(algorithm: Algorithm, empty: Any, here: Point) -> Any:
     """The metric's memory for a run that starts `here`."""
-    site = _site(algorithm, here)
-    return algorithm.metric.start(empty, here.x, site.project(here.grad), site)
+    grad = algorithm.space.free_gradient(here.grad, here.x)
+    return algorithm.metric.start(empty, here.x, grad, _site(algorithm, here))
 
 
 def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: Point) -> Any:
@@ -130,6 +130,7 @@ def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: P
     # One failure may only have shown the noise in the value, which the next search allows for.
     stuck = step.failed & (step.step == 0)
     failed_before = scalars.reason == Reason.FAILED_SEARCH.value
+    indefinite = scalars.reason == Reason.INDEFINITE.value
     secant = Secant(
         x=here.x,
         step=step.step,
@@ -137,7 +138,8 @@ def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: P
         change=change,
         expected=gd * ratio(gd, scalars.gg) / scalars.unit,
         iterations=here.iterations,
-        misled=(stuck & failed_before) | (scalars.reason == Reason.INDEFINITE.value),
+        misled=(stuck & failed_before) | indefinite,
+        indefinite=indefinite,
         bend=step.bend,
         site=_site(algorithm, here),
     )

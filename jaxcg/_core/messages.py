@@ -11,8 +11,9 @@ from jaxcg._core.status import Finding, Status
 FAILED_TESTS = {
     Finding.SLOPE: (
         "The slope test failed: the gradient is not small beside its change over a short step. "
-        "Smooth any kink in the objective, or reduce its noise; if it is badly scaled, use the "
-        "default method. Or the gradient may be wrong: see jax.test_util.check_grads."
+        "Smooth any kink in the objective, or for abs(w) write w = u - v with lower=0, as in the "
+        "manual's recipe for a lasso. Reduce any noise. If it is badly scaled, use the default "
+        "method. Or the gradient may be wrong: see jax.test_util.check_grads."
     ),
     Finding.GAIN: (
         "The gain test failed: Newton's step promises a lower value, along a narrow valley, a "
@@ -38,6 +39,20 @@ FAILED_TESTS = {
     Finding.EDGE: (
         "The curvature could not be measured: the objective is NaN or infinite right beside this "
         "point. If the minimum is on the edge of its domain, give that edge as lower or upper."
+    ),
+}
+FAULTS = {
+    Finding.NO_RETRACTION: (
+        "retract gives NaN or infinity at the start. Start where it is defined: not at a vector of "
+        "zeros, say, or at a matrix with equal columns."
+    ),
+    Finding.MOVES_ITS_OUTPUT: (
+        "retract moves its own output, but it must leave a point of the allowed set alone. After a "
+        "QR factorisation, fix the signs: q * jnp.sign(jnp.diag(r))."
+    ),
+    Finding.LEAVES_THE_BOX: (
+        "retract takes points that are within the bounds outside them. It must keep the box, as "
+        "x / sum(x) does with lower=0."
     ),
 }
 STALLED = "No step improves on this point, yet it is not a minimum by the default test."
@@ -78,13 +93,14 @@ MESSAGES = {
     Status.STOPPED: "The callback stopped the run.",
     Status.INVALID_PARAMETERS: (
         "A traced number of the method, a tolerance or a limit is out of range. Pass it as a plain "
-        "number to get an error that names it."
+        "number to get an error that names it. Or retract is NaN at the start, moves its own "
+        "output, or leaves the bounds."
     ),
 }
 
 
 def _explain_one(status: int, finding: int, stepped: bool) -> str:
-    text = MESSAGES[Status(status)]
+    text = FAULTS.get(Finding(finding), MESSAGES[Status(status)])
     if status != Status.NO_PROGRESS:
         return text
     if failed := FAILED_TESTS.get(Finding(finding)):
@@ -107,3 +123,12 @@ def explain(status: Any, finding: Any = Finding.NONE, *, stepped: bool = False) 
     if status.ndim == 0:
         return next(iter(counts))
     return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())
+
+
+def raise_for_mistakes(finding: Any) -> None:
+    """A wrong `retract` is a mistake in the program, so it is an error if it can be seen."""
+    if isinstance(finding, jax.core.Tracer) or not finding.is_fully_addressable:
+        return
+    for mistake in (Finding.MOVES_ITS_OUTPUT, Finding.LEAVES_THE_BOX):
+        if np.any(np.asarray(finding) == mistake):
+            raise ValueError(FAULTS[mistake])

@@ -108,7 +108,8 @@ def _trial(
     """What the search is told of the point `x`, which lies `step` along the line."""
     space = algorithm.space
     there = there._replace(grad=space.finite(there.grad, x))
-    slope = tree.slope(there.grad, space.velocity(state.direction, x), line.unit)
+    ahead = lambda: tree.move(state.x, step * line.unit, state.direction)
+    slope = tree.slope(there.grad, space.velocity(state.direction, x, ahead), line.unit)
     if _may_overflow(algorithm, x):
         slope = jnp.where(tree.all_finite(x), slope, jnp.inf)
     trial = Trial(step=step, value=there.value.astype(slope.dtype), slope=slope)

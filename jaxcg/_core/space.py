@@ -1,6 +1,7 @@
 """Where the variables may go: how to move, and which directions are allowed."""
 
 import contextlib
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +10,7 @@ from jaxcg._base import tree
 from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 from jaxcg._core.state import Direction, Point, State, Step
+from jaxcg._core.status import Finding
 from jaxcg.linesearch import Line, Trial
 
 
@@ -18,6 +20,10 @@ class Space(Part):
     def is_valid(self) -> Array:
         """Whether its own numbers are in range."""
         return jnp.array(True)
+
+    def fault(self, start: Tree) -> Array:
+        """A `Finding` that says why no run can begin from `start`, or else NONE."""
+        return jnp.int32(Finding.NONE)
 
     def retract(self, x: Tree) -> Tree:
         """The allowed point that stands for `x`. A search follows `retract(x + α d)`."""
@@ -31,6 +37,10 @@ class Space(Part):
         """The gradient that `finite` was given."""
         return grad
 
+    def free_gradient(self, grad: Tree, x: Tree) -> Tree:
+        """The part of `grad` from which a direction is built."""
+        return self.project(grad, x, grad)
+
     def project(self, v: Tree, x: Tree, grad: Tree) -> Tree:
         """The part of `v` along which a run at `x` may move."""
         return v
@@ -39,8 +49,8 @@ class Space(Part):
         """What is zero at a solution, and what `gtol` tests."""
         return grad
 
-    def velocity(self, direction: Tree, x: Tree) -> Tree:
-        """The derivative in α of the path along `direction`, where it passes `x`."""
+    def velocity(self, direction: Tree, x: Tree, ahead: Callable[[], Tree]) -> Tree:
+        """The derivative in α of the path along `direction`, where `x` stands for `ahead()`."""
         return direction
 
     def feasible(self, direction: Direction, x: Tree) -> Direction:

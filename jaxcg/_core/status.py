@@ -22,6 +22,9 @@ class Status(Code):
 class Finding(Code):
     """What the default stopping test made of a point. From `SLOPE` on, these are failures."""
 
+    NO_RETRACTION = -3  # these three are found of a user's `retract`, before a run begins
+    MOVES_ITS_OUTPUT = -2
+    LEAVES_THE_BOX = -1
     NONE = 0
     PASSED = 1  # one stage of the test
     MINIMUM = 2

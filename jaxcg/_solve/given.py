@@ -20,7 +20,13 @@ class Given(NamedTuple):
 
     objective: UserFunction  # (variables, data) -> (value, aux)
     callback: UserFunction | None  # (state, data) -> whether to stop
+    retract: UserFunction | None  # (variables, data) -> variables
     data: list[Any]
+
+
+def _unforeseen(function: Callable[[Tree], Any], x: Tree) -> Any:
+    """A retraction is differentiated in many ways, so one with custom rules is never cached."""
+    raise NotImplementedError
 
 
 def given(
@@ -31,6 +37,7 @@ def given(
     callback: Callable[[State], Any] | None = None,
     owner: Any = None,
     derivatives: tuple[Derivative, ...] | None = None,
+    retract: Callable[[Tree], Tree] | None = None,
 ) -> Given:
     """`owner` is the user's function, if `fun` only wraps it. `derivatives` are those that will be
     taken of it, if they are not a run's."""
@@ -38,6 +45,8 @@ def given(
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the state, not {callback!r}.")
+    if retract is not None and not callable(retract):
+        raise TypeError(f"retract must be a function of x, not {retract!r}.")
     leaves, structure = jax.tree.flatten((carried, args), is_leaf=is_opaque)
     squares = is_sum_of_squares(fun)
     function, finish = (fun.residuals, summed) if squares else (fun, value_and_aux)
@@ -57,9 +66,18 @@ def given(
         assert callback is not None
         return callback(state._replace(x=variables.merge(state.x, rebuild(data)[0])))
 
+    def retracted(x: Tree, data: list[Any]) -> Tree:
+        assert retract is not None
+        carried = rebuild(data)[0]
+        moved = output_of(retract, variables.merge(x, carried), ())
+        return variables.checked_like(
+            x, moved if carried is None else variables.split_like(x, moved)[0], "retract"
+        )
+
     return Given(
         objective=UserFunction(objective, function if owner is None else owner, derivatives),
         callback=None if callback is None else UserFunction(with_carried, callback),
+        retract=None if retract is None else UserFunction(retracted, retract, (_unforeseen,)),
         data=list(filter(is_traced, leaves)),
     )
 

@@ -17,6 +17,7 @@ from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
+from jaxcg._core.messages import raise_for_mistakes
 from jaxcg._core.run import check_if_stalled
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
@@ -76,14 +77,16 @@ class Method(Part):
         *,
         lower: Any = None,
         upper: Any = None,
+        retract: Callable[[Tree], Tree] | None = None,
     ) -> State:
         """The state at `x0`. The arguments are those of `jaxcg.minimize`."""
         x, carried = variables.split(x0)
         args = variables.as_arguments(args)
         check_narrowing("args", args)
         bounds = read_bounds(lower, upper, x, carried)
-        user = given(fun, carried, args, has_aux)
-        state = call_compiled(_init, self, user, x, bounds)
+        user = given(fun, carried, args, has_aux, retract=retract)
+        state, fault = call_compiled(_init, self, user, x, bounds)
+        raise_for_mistakes(fault)
         # A start seldom has no slope at all, so the test of such a point is compiled apart.
         if isinstance(state.status, jax.core.Tracer) or int(state.status) == Status.CONVERGED:
             state = call_compiled(_checked, self, user, state, bounds)
@@ -99,8 +102,9 @@ class Method(Part):
         *,
         lower: Any = None,
         upper: Any = None,
+        retract: Callable[[Tree], Tree] | None = None,
     ) -> State:
-        """One whole iteration, with the `fun`, `args` and bounds that made `state`.
+        """One whole iteration, with the `fun`, `args`, bounds and `retract` that made `state`.
 
         There is no tolerance here: the status stays `RUNNING` until the dtype has no more to give,
         and a state that has ended is returned as it is.
@@ -113,7 +117,7 @@ class Method(Part):
         args = variables.as_arguments(args)
         check_narrowing("args", args)
         bounds = read_bounds(lower, upper, x, carried)
-        user = given(fun, carried, args, has_aux)
+        user = given(fun, carried, args, has_aux, retract=retract)
         state = call_compiled(_step, self, user, state._replace(x=x), bounds)
         return state._replace(x=variables.merge(state.x, carried))
 
@@ -136,10 +140,10 @@ def automatic(*, kronecker: bool = False) -> Method:
     return Method(AutomaticBeta(), AutomaticWolfe(), preconditioner=Automatic(kronecker=kronecker))
 
 
-def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> State:
+def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> tuple[State, jax.Array]:
     algorithm, objective, x, packing, *_ = prepare(method, user, x, bounds)
     state = manual.vary(initial_state(algorithm, objective, x, Flow()), manual.varying(x))
-    return map_vectors(packing.unpack, state)
+    return map_vectors(packing.unpack, state), algorithm.space.fault(x)
 
 
 def _checked(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:

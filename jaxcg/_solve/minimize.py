@@ -11,6 +11,7 @@ from jaxcg._base.tree import Scalar, Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
+from jaxcg._core.messages import raise_for_mistakes
 from jaxcg._core.state import State
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
@@ -32,6 +33,7 @@ def minimize(
     method: Method = automatic(kronecker=True),
     lower: Any = None,
     upper: Any = None,
+    retract: Callable[[Tree], Tree] | None = None,
     gtol: Scalar | None = None,
     rtol: Scalar = 0.0,
     max_iterations: int | Array = 20_000,
@@ -57,6 +59,9 @@ def minimize(
         lower: None, a number, or a pytree prefix of `x0` whose leaves are None, numbers or arrays
             that broadcast. `fun` is never evaluated outside the bounds, and `x0` is clipped.
         upper: Likewise.
+        retract: A smooth function that maps any nearby `x` to the set that is allowed, and leaves
+            a point of that set alone, such as `x / norm(x)`. `fun` sees only such points, and
+            `grad` is the gradient along the set.
         gtol: If it is given, the run has converged when `max|grad| <= gtol`, and only then or by
             `rtol`. With bounds, the gradient is the projected one.
         rtol: The run has also converged when `max|grad| <= rtol * max|first grad|`.
@@ -91,10 +96,12 @@ def minimize(
     args = variables.as_arguments(args)
     check_narrowing("args", args)
     bounds = read_bounds(lower, upper, x, carried)
-    user = given(fun, carried, args, has_aux, callback)
+    user = given(fun, carried, args, has_aux, callback, retract=retract)
     result, finding = call_compiled(
         solve_alone, user, x, bounds, options, cache=options.can_be_cached
     )
+    if retract is not None:
+        raise_for_mistakes(finding)
     if carried is not None:
         result = dataclasses.replace(result, x=variables.merge(result.x, copied(carried)))
     return with_finding(result, finding)

@@ -1,5 +1,6 @@
 """From what a user passes to what the iteration runs on."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -18,18 +19,22 @@ from jaxcg._compile.objective import (
     Expansion,
     TracedObjective,
     expansion_of,
+    trace,
     trace_objective,
     with_gradient,
 )
 from jaxcg._core import recovery
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.box import Box
-from jaxcg._core.checks import ByDifferences, ByHessian
+from jaxcg._core.checks import ByDifferences, ByHessian, OnTheSet
 from jaxcg._core.convergence.schedule import Schedule, schedule_for
 from jaxcg._core.off_bounds import off_bounds
+from jaxcg._core.pullback import pulled_back
+from jaxcg._core.retraction import Retraction
 from jaxcg._core.run import Solver
 from jaxcg._core.space import Space
 from jaxcg._core.state import State
+from jaxcg._core.status import Finding
 from jaxcg._core.stopping import Stopping
 from jaxcg._solve import chosen
 from jaxcg._solve.bounds import Bounds, box_for
@@ -72,7 +77,8 @@ class Problem(NamedTuple):
             return Solver(algorithm, ByHessian(stopping, start, metric.expansion), recovery.follow)
         restarts = self.may_restart or isinstance(metric, Rescalable)
         recover = recovery.restart if restarts else recovery.unchanged
-        return Solver(algorithm, ByDifferences(stopping, start, self.schedule), recover)
+        test = OnTheSet if isinstance(algorithm.space, Retraction) else ByDifferences
+        return Solver(algorithm, test(stopping, start, self.schedule), recover)
 
 
 def map_vectors(function: Callable[[Tree], Tree], state: State) -> State:
@@ -158,7 +164,25 @@ def for_each_device(given: Given, x: Tree, settings: Any) -> Tree:
     if not manual.manual_axes():
         return x
     value, _ = given.objective(x, given.data)
-    return manual.vary(x, manual.varying((value, x, settings)))
+    placed = given.retract and given.retract(x, given.data)
+    return manual.vary(x, manual.varying((value, x, placed, settings)))
+
+
+def _retracted(
+    algorithm: Algorithm,
+    objective: TracedObjective,
+    given: Given,
+    x: Tree,
+    packing: Packing,
+    box: Box,
+) -> tuple[Algorithm, TracedObjective]:
+    retract = given.retract
+    assert retract is not None
+    space = Retraction(
+        trace(lambda x: packing.pack(retract(packing.unpack(x), given.data)), x), box
+    )
+    valid = algorithm.valid & (space.fault(tree.stop_gradient(x)) == Finding.NONE.value)
+    return dataclasses.replace(algorithm, space=space, valid=valid), pulled_back(objective, space)
 
 
 def prepare(
@@ -174,7 +198,7 @@ def prepare(
     """What every compiled entry point starts from. `limits` is whatever else decides the run."""
     x = for_each_device(given, without_weak_types(x), (method, bounds, limits))
     traced, both, cost = trace_objective(given.objective, x, given.data)
-    chooses = isinstance(method.preconditioner, Automatic)
+    chooses = isinstance(method.preconditioner, Automatic) and given.retract is None
     expansion = expansion_of(given.objective, traced, x, given.data) if chooses else None
     if expansion is not None and bounds is not None:
         expansion = off_bounds(expansion, box_for(bounds, x, packing_in_order(x)))
@@ -183,6 +207,8 @@ def prepare(
     )
     x = packing.pack(x)
     objective = with_gradient(traced, both, x, packing)
+    if given.retract is not None:
+        algorithm, objective = _retracted(algorithm, objective, given, x, packing, box)
     check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
     may_restart = bool(getattr(method.restart, "rescales", False))
     return Problem(algorithm, objective, x, packing, box, schedule_for(cost, x), may_restart)

@@ -16,9 +16,11 @@ from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
 from jaxcg._core import recovery
 from jaxcg._core.checks import GradientTest
+from jaxcg._core.pullback import penalised, stiffness
+from jaxcg._core.retraction import Retraction
 from jaxcg._core.run import Run, Solver, run
 from jaxcg._core.state import State, evaluations
-from jaxcg._core.status import Status
+from jaxcg._core.status import Finding, Status
 from jaxcg._derivatives.implicit import Implicit, attach
 from jaxcg._derivatives.minimum import Ending
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
@@ -30,8 +32,6 @@ from jaxcg._solve.problem import Problem, map_vectors, prepare
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Label, Result
 from jaxcg.precondition import Automatic
-from jaxcg.precondition._fixed import Operator
-from jaxcg.precondition._gauss_newton import GaussNewton
 from jaxcg.precondition._rescaled import Rescalable
 
 Solved = tuple[Result, Array]  # with the last `Finding` of the default test
@@ -45,9 +45,7 @@ def _solver(problem: Problem, options: Options) -> Solver:
     if isinstance(options.derivative, Unrolled):  # the iterates are the result
         return problem.solver(options.stopping, problem.x)._replace(recover=recovery.unchanged)
     # No state is stored here, so there is room for scales in a metric that has none of its own.
-    if problem.may_restart and not isinstance(
-        algorithm.metric, GaussNewton | Rescalable | Operator
-    ):
+    if problem.may_restart and not algorithm.metric.has_scales:
         algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
     return problem._replace(algorithm=algorithm).solver(options.stopping, problem.x)
 
@@ -93,7 +91,11 @@ def _with_derivatives(
     inverse = trace(functools.partial(metric.apply, state.pairs, state.x), state.x)
     point = state.x, state.value, state.aux
     options = _on_packed_vectors(derivative, problem.packing)
-    x, value, aux = attach(options, problem.objective, problem.box, point, ending, inverse)
+    objective = problem.objective
+    if isinstance(space := solver.algorithm.space, Retraction):
+        kappa = stiffness(*tree.stop_gradient((objective, space, state.x, state.grad)))
+        objective = penalised(objective, space, kappa)
+    x, value, aux = attach(options, objective, problem.box, point, ending, inverse)
     return state._replace(x=x, value=value, aux=aux)
 
 
@@ -132,7 +134,8 @@ def solve(
         history=history,
         _metric=Label(solver.algorithm.metric.name),
     )
-    return result, check.finding
+    fault = solver.algorithm.space.fault(tree.stop_gradient(problem.x))
+    return result, jnp.where(fault == Finding.NONE.value, check.finding, fault)
 
 
 solve_alone = functools.partial(solve, call=chunked_under_vmap)

@@ -5,6 +5,7 @@
 """
 
 import numbers
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base.part import Conditions, Part, is_count, static
+from jaxcg._base.part import Conditions, Part, check_callable, is_count, static
 from jaxcg._base.tree import Tree
 
 __all__ = ["Automatic", "Dense", "Diagonal", "Kronecker", "LimitedMemory"]
@@ -57,15 +58,21 @@ class LimitedMemory(Part):
         memory: The number of steps to keep, each of which takes two vectors.
         diagonal: Learn a scale for each variable as well, in two more vectors. On badly scaled
             problems this saves most of the evaluations.
+        initial: A function `(x, v) -> M⁻¹v`, for an M near the Hessian at `x`, over which to learn
+            in place of a diagonal. If it proves not to be positive definite, the run drops it.
     """
 
     memory: int = static(11)
     _: KW_ONLY
     diagonal: bool = static(False)
+    initial: Callable[[Tree, Tree], Tree] | None = None
 
     def _conditions(self) -> Conditions:
         yield is_count(self.memory), "memory to be a positive Python integer"
         yield isinstance(self.diagonal, bool), "diagonal to be True or False"
+        if self.initial is not None:
+            check_callable("LimitedMemory", initial=self.initial)
+            yield not self.diagonal, "diagonal or initial, and not both"
 
 
 class Kronecker(Part):

@@ -15,6 +15,7 @@ from jaxcg.precondition._dense import DenseMatrix
 from jaxcg.precondition._fixed import Operator
 from jaxcg.precondition._gauss_newton import GaussNewton
 from jaxcg.precondition._kronecker import Factored
+from jaxcg.precondition._over_operator import Corrected
 from jaxcg.precondition._rescaled import Rescaled
 from jaxcg.precondition._stacking import stacking_for
 from jaxcg.precondition._two_loop import TwoLoop
@@ -44,6 +45,8 @@ def metric_for(
         return Rescaled(Factored(preconditioner.memory, stacking_for(x, packing))), packing
     if not isinstance(preconditioner, LimitedMemory):
         return Operator(preconditioner, packing), packing
+    if preconditioner.initial is not None:
+        return Corrected(preconditioner.initial, preconditioner.memory, packing), packing
     if preconditioner.diagonal:
         return Rescaled(Compact(preconditioner.memory)), packing
     return TwoLoop(preconditioner.memory), Packing()  # checkpoints hold its pairs leaf by leaf

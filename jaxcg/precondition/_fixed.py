@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxcg._base.metric import Metric
 from jaxcg._base.packing import Packing
 from jaxcg._base.part import static
 from jaxcg._base.tree import Tree
+from jaxcg._base.variables import checked_like
+
+
+def applied(function: Callable[[Tree], Tree], packing: Packing, v: Tree) -> Tree:
+    """The user's `function` of their own leaves, on a packed vector."""
+    v = packing.unpack(v)
+    return packing.pack(checked_like(v, function(v), "The preconditioner"))
 
 
 class Operator(Metric):
@@ -19,15 +23,7 @@ class Operator(Metric):
     packing: Packing = static()
     name = "the one given"
     is_definite = False
+    has_scales = True
 
     def apply(self, memory: Any, x: Tree, v: Tree) -> Tree:
-        v = self.packing.unpack(v)
-        z = self.function(v)
-        given = [jnp.shape(leaf) for leaf in jax.tree.leaves(z)]
-        wanted = [leaf.shape for leaf in jax.tree.leaves(v)]
-        if given != wanted or len({jax.tree.structure(z), jax.tree.structure(v)}) > 1:
-            raise ValueError(
-                f"The preconditioner returned a {type(z).__name__} with shapes {given}; the "
-                f"parameters are a {type(v).__name__} with shapes {wanted}."
-            )
-        return self.packing.pack(jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), z, v))
+        return applied(self.function, self.packing, v)

@@ -120,6 +120,7 @@ class GaussNewton(Metric):
     is_definite = True
     needs_probes = False
     damps = True
+    has_scales = True
 
     def evaluate(self, objective: Objective, x: Tree) -> tuple[Any, Tree, Linearisation]:
         value, aux, grad, rows = self.expansion.first_order(x)

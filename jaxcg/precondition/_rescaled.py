@@ -28,6 +28,7 @@ class Rescalable(Metric):
     """
 
     inner: Metric
+    has_scales = True
 
     @property
     def name(self) -> str:
