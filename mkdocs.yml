@@ -7,6 +7,7 @@ nav:
   - Curve fits: fits.md
   - Recipes: recipes.md
   - Bounds: bounds.md
+  - Manifolds and operators: manifolds.md
   - Choosing a method: methods.md
   - Statuses: status.md
   - Derivatives: derivatives.md

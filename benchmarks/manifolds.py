@@ -1,7 +1,7 @@
 """`retract` and `initial`, beside Pymanopt's CG with the same preconditioner.
 
 Each solver's count is of the distinct points at which it evaluates, until its value is within 1e-8
-of its last. Random starts may lead to different minima, so the table has geometric means of several.
+of its last. Random starts may lead to different minima, so the table has geometric means of five.
 """
 
 import sys
@@ -19,7 +19,7 @@ STARTS = 5
 
 def to_level(values, counts):
     values = np.asarray(values)
-    return counts[np.argmax(values <= values.min() + 1e-8 * abs(values.min()))]
+    return counts[np.argmax(values <= values.min() + 1e-8 * max(abs(values.min()), 1e-4))]
 
 
 def methods(job):

@@ -1,4 +1,4 @@
-"""Energies on unit vectors and orthonormal frames, and a beam, each with its usual preconditioner."""
+"""Energies on unit vectors and orthonormal frames, and a beam, with their preconditioners."""
 
 from collections.abc import Callable
 from typing import NamedTuple

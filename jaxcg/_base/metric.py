@@ -34,7 +34,7 @@ class Secant(NamedTuple):
         iterations: The number of this step in the run.
         misled: Whether the metric has shown itself bad: the search found no lower point along
             its direction, or it proved not to be positive definite.
-        indefinite: Whether it was the latter.
+        outdates: Whether the step has turned the space so far that older steps mean little.
         bend: How far the line departed from a parabola, between 0 and 1.
         site: More about where it ended.
     """
@@ -46,7 +46,7 @@ class Secant(NamedTuple):
     expected: Array
     iterations: Array
     misled: Array
-    indefinite: Array
+    outdates: Array | bool
     bend: Array
     site: Site
 

@@ -130,7 +130,6 @@ def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: P
     # One failure may only have shown the noise in the value, which the next search allows for.
     stuck = step.failed & (step.step == 0)
     failed_before = scalars.reason == Reason.FAILED_SEARCH.value
-    indefinite = scalars.reason == Reason.INDEFINITE.value
     secant = Secant(
         x=here.x,
         step=step.step,
@@ -138,8 +137,8 @@ def learn(algorithm: Algorithm, memory: Any, old: Direction, step: Step, here: P
         change=change,
         expected=gd * ratio(gd, scalars.gg) / scalars.unit,
         iterations=here.iterations,
-        misled=(stuck & failed_before) | indefinite,
-        indefinite=indefinite,
+        misled=(stuck & failed_before) | (scalars.reason == Reason.INDEFINITE.value),
+        outdates=algorithm.space.turns(old.vector, step.step, here.x),
         bend=step.bend,
         site=_site(algorithm, here),
     )

@@ -23,6 +23,7 @@ from jaxcg._core.state import Direction, Point, State, Step
 from jaxcg._core.status import Finding
 from jaxcg.linesearch import Line, Trial
 
+TURN = 0.2  # of x, which is about the angle by which the tangent space turns on a sphere
 ROUNDINGS = 8.0  # by which R may miss a bound
 
 
@@ -112,6 +113,9 @@ class Retraction(Space):
     def secant(self, old: Direction, here: Point) -> tuple[Tree, Array]:
         (carried,) = jax.vjp(self.function, here.x)[1](old.grad)
         return self.ambient.secant(old._replace(grad=carried), here)
+
+    def turns(self, chord: Tree, step: Array, x: Tree) -> Array:
+        return step**2 * tree.dot(chord, chord) > TURN**2 * tree.dot(x, x)
 
     def reductions(self, first: Array, like: Tree) -> contextlib.AbstractContextManager[Any]:
         return self.ambient.reductions(first, like)

@@ -69,6 +69,10 @@ class Space(Part):
         """The change in the gradient over a step along the chord `old`, and its first `g·d`."""
         return tree.subtract(here.grad, old.grad), old.scalars.gd
 
+    def turns(self, chord: Tree, step: Array, x: Tree) -> Array | bool:
+        """Whether the allowed directions at `x` are far from those before the step."""
+        return False
+
     def reductions(self, first: Array, like: Tree) -> contextlib.AbstractContextManager[None]:
         """The context in which to take the inner products for a direction."""
         return contextlib.nullcontext()

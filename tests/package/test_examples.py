@@ -42,6 +42,7 @@ CHECKS = {  # a pattern for numbers in the output, and what must hold of them
     "denoise": (r"CONVERGED in (\d+)|([\d.]+) dB", lambda n: n[5] < n[1] and n[6] > n[0] + 2),
     "deconvolve": (r"([\d.]+) dB|CONVERGED, with (\d+)", lambda n: n[0] < n[1] < n[2] and n[3] > 5),
     "relaxation_map": (r"(\d+) of|(\d+) fits|([\d.]+)%", lambda n: n[0] == n[1] and 65 < n[2] < 70),
+    "vortices": (r"CONVERGED.* (\d+) vortices", lambda n: 6 < n[0] < 20),
     "two_processes": (r"Converged.*one process: (\S+)", lambda n: len(n) == 2 and max(n) < 1e-7),
 }
 
