@@ -4,6 +4,7 @@ Each solver's count is of the distinct points at which it evaluates, until its v
 of its last. Random starts may lead to different minima, so the table has geometric means of five.
 """
 
+import dataclasses
 import sys
 
 import jax
@@ -24,10 +25,12 @@ def to_level(values, counts):
 
 def methods(job):
     over = jaxcg.Method(preconditioner=LimitedMemory(10, initial=lambda x, v: job.inverse(v)))
+    default = jaxcg.methods.automatic(kronecker=True)
     return {
         "initial": over,
         "fixed": jaxcg.Method(preconditioner=job.inverse),
-        "default": jaxcg.methods.automatic(kronecker=True),
+        "default": default,
+        "both": dataclasses.replace(default, preconditioner=over.preconditioner),
     }
 
 
@@ -92,25 +95,26 @@ def row(name):
         )
     double = [success for some in runs.values() for _, success in some]
     ratios = [counts["initial"] / counts[key] for key in ("peer", "fixed")]
+    ratios.append(counts["both"] / counts["peer"])
     cells = [name, *(f"{count:.0f}" for count in counts.values()), f"{sum(double)}, {sum(single)}"]
-    print(*cells, single, double, file=sys.stderr)
     return cells, ratios
 
 
 def main():
     rows = [row(name) for name in sys.argv[1:] or sciences.JOBS]
     rows.append(
-        (["geometric mean", *[""] * 5], np.exp(np.nanmean(np.log([r for _, r in rows]), 0)))
+        (["geometric mean", *[""] * 6], np.exp(np.nanmean(np.log([r for _, r in rows]), 0)))
     )
     header = [
         "job",
         "`initial`",
         "`Method(M)`",
         "default",
+        "both",
         "Pymanopt",
-        f"succeed of {3 * STARTS}: float64, float32",
+        f"succeed of {4 * STARTS}: float64, float32",
     ]
-    header += ["`initial` / Pymanopt", "`initial` / `Method(M)`"]
+    header += ["`initial` / Pymanopt", "`initial` / `Method(M)`", "both / Pymanopt"]
     lines = [[*cells, *(f"{ratio:.2f}" for ratio in ratios)] for cells, ratios in rows]
     print(table.markdown(header, lines).replace("nan", ""))
 

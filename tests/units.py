@@ -3,11 +3,13 @@
 Each variable and the objective get a factor of their own, up to 1e±9 in float64 and 1e±5 in
 float32. The kind of fit is traced, so one program serves all. Each has four variables. The
 method "squares" is `least_squares`, for which a loss that is no sum of squares is made into one
-with large residuals.
+with large residuals. "scipy", "scipy-jac", "scipy-bounds" and "scipy-jac-bounds" are
+`scipy_method`.
 """
 
 import collections
 import sys
+import types
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -172,9 +174,32 @@ def is_right(x, args, evaluate=_of_objective):
     return close and value - best.fun <= share * abs(best.fun) + floor
 
 
+_objective = jax.jit(objective)
+_gradient = jax.jit(jax.grad(objective))
+
+
+def by_scipy(x0, args, name):
+    """The name may hold "jac" and "bounds". The objective gives Python floats, as NumPy's would."""
+    fun = lambda x: float(_objective(x.astype(x0.dtype), *args))
+    jac = (lambda x: np.array(_gradient(x.astype(x0.dtype), *args))) if "jac" in name else None
+    reach = 30 / np.asarray(args[0], float)
+    bounds = scipy.optimize.Bounds(-reach, reach) if "bounds" in name else None
+    method, options = jaxcg.scipy_method, {"maxiter": 3000}
+    result = scipy.optimize.minimize(
+        fun, x0.astype(float), jac=jac, bounds=bounds, method=method, options=options
+    )
+    counts = {"gradient_evaluations": result.nfev, "value_evaluations": 0}
+    return types.SimpleNamespace(x=result.x.astype(x0.dtype), success=result.success, **counts)
+
+
 def outcome(seed, name, dtype):
     x0, args = draw(seed, dtype)
-    result = jax.device_get(fit(x0, args) if name == "squares" else solve(METHODS[name], x0, args))
+    if name.startswith("scipy"):
+        result = by_scipy(x0, args, name)
+    else:
+        result = jax.device_get(
+            fit(x0, args) if name == "squares" else solve(METHODS[name], x0, args)
+        )
     if not result.success:
         return "failure", result
     judge = _of_residuals if name == "squares" else _of_objective

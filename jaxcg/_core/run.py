@@ -40,14 +40,19 @@ class Run(NamedTuple):
     log: Any
 
 
-def _checked(
-    solver: Solver, objective: Objective, state: State, check: Check, flow: Flow
-) -> tuple[State, Check]:
+def _concluded(solver: Solver, state: State, check: Check, report: Any) -> tuple[State, Check]:
     algorithm, test, recover = solver
-    report = test.examine(algorithm, objective, state, check, flow)
     state, check = test.conclude(algorithm, state, check, report)
     state, check = recover(algorithm, state, check, report)
     return test.limit(state), check
+
+
+def checked(
+    solver: Solver, objective: Objective, state: State, check: Check, flow: Flow
+) -> tuple[State, Check]:
+    """Examine the point if the check is due, and recover if it fails."""
+    report = solver.test.examine(solver.algorithm, objective, state, check, flow)
+    return flow.call(_concluded, solver, state, check, report)
 
 
 def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: Flow) -> Run:
@@ -69,7 +74,7 @@ def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: F
         with jax.named_scope("iterations"):
             now = flow.until_check(goes_on, step, now)
         with jax.named_scope("check"):
-            state, check = _checked(solver, objective, now.state, now.check, flow)
+            state, check = checked(solver, objective, now.state, now.check, flow)
         return Run(state, check, monitor.after_check(now.log, state))
 
     state = test.limit(initial_state(algorithm, objective, x, flow))
@@ -84,8 +89,8 @@ def check_if_stalled(solver: Solver, objective: Objective, state: State, live: A
     """The end of a cycle, for a run that the user steps. It goes on until it stalls."""
     due = live & ((state.status == Status.NO_PROGRESS.value) | is_stationary(state))
 
-    def checked(state: State) -> State:
+    def once_checked(state: State) -> State:
         check = solver.test.first_check(state)._replace(due=due)
-        return _checked(solver, objective, state, check, Flow())[0]
+        return checked(solver, objective, state, check, Flow())[0]
 
-    return only_if(due, checked, state)
+    return only_if(due, once_checked, state)

@@ -26,7 +26,7 @@ from jaxcg._compile.objective import (
 from jaxcg._core import recovery
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.box import Box
-from jaxcg._core.checks import ByDifferences, ByHessian, OnTheSet
+from jaxcg._core.checks import ByDifferences, ByHessian, GradientTest, OnTheSet
 from jaxcg._core.convergence.schedule import Schedule, schedule_for
 from jaxcg._core.off_bounds import off_bounds
 from jaxcg._core.pullback import pulled_back
@@ -71,14 +71,34 @@ class Problem(NamedTuple):
     may_restart: bool  # whether a check may start the run again. In a paper's method it may not
 
     def solver(self, stopping: Stopping, start: Tree) -> Solver:
-        """With the default stopping test, and the way to recover when a point fails it."""
-        algorithm = self.algorithm
-        if isinstance(metric := algorithm.metric, GaussNewton):
-            return Solver(algorithm, ByHessian(stopping, start, metric.expansion), recovery.follow)
-        restarts = self.may_restart or isinstance(metric, Rescalable)
-        recover = recovery.restart if restarts else recovery.unchanged
-        test = OnTheSet if isinstance(algorithm.space, Retraction) else ByDifferences
-        return Solver(algorithm, test(stopping, start, self.schedule), recover)
+        return default_solver(self.algorithm, self.may_restart, self.schedule, stopping, start)
+
+
+def default_solver(
+    algorithm: Algorithm, may_restart: bool, schedule: Schedule, stopping: Stopping, start: Tree
+) -> Solver:
+    """With the default stopping test, and the way to recover when a point fails it."""
+    if isinstance(metric := algorithm.metric, GaussNewton):
+        return Solver(algorithm, ByHessian(stopping, start, metric.expansion), recovery.follow)
+    restarts = may_restart or isinstance(metric, Rescalable)
+    recover = recovery.restart if restarts else recovery.unchanged
+    test = OnTheSet if isinstance(algorithm.space, Retraction) else ByDifferences
+    return Solver(algorithm, test(stopping, start, schedule), recover)
+
+
+def solver_for(
+    algorithm: Algorithm, may_restart: bool, schedule: Schedule, stopping: Stopping, start: Tree
+) -> Solver:
+    """For a whole run. No state is stored, so there is room for scales in any metric."""
+    if stopping.gtol is not None:
+        return Solver(algorithm, GradientTest(stopping), recovery.unchanged)
+    if may_restart and not algorithm.metric.has_scales:
+        algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
+    return default_solver(algorithm, may_restart, schedule, stopping, start)
+
+
+def allows_restarts(method: Parts) -> bool:
+    return bool(getattr(method.restart, "rescales", False))
 
 
 def map_vectors(function: Callable[[Tree], Tree], state: State) -> State:
@@ -210,5 +230,6 @@ def prepare(
     if given.retract is not None:
         algorithm, objective = _retracted(algorithm, objective, given, x, packing, box)
     check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
-    may_restart = bool(getattr(method.restart, "rescales", False))
-    return Problem(algorithm, objective, x, packing, box, schedule_for(cost, x), may_restart)
+    return Problem(
+        algorithm, objective, x, packing, box, schedule_for(cost, x), allows_restarts(method)
+    )

@@ -15,7 +15,6 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
 from jaxcg._core import recovery
-from jaxcg._core.checks import GradientTest
 from jaxcg._core.pullback import penalised, stiffness
 from jaxcg._core.retraction import Retraction
 from jaxcg._core.run import Run, Solver, run
@@ -28,26 +27,23 @@ from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.monitor import UserMonitor
 from jaxcg._solve.options import Options
-from jaxcg._solve.problem import Problem, map_vectors, prepare
+from jaxcg._solve.problem import Problem, map_vectors, prepare, solver_for
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Label, Result
 from jaxcg.precondition import Automatic
-from jaxcg.precondition._rescaled import Rescalable
 
 Solved = tuple[Result, Array]  # with the last `Finding` of the default test
 
 
 def _solver(problem: Problem, options: Options) -> Solver:
     """The stopping test, and the way to recover when a point fails it."""
-    algorithm = problem.algorithm
-    if options.stopping.gtol is not None:
-        return Solver(algorithm, GradientTest(options.stopping), recovery.unchanged)
+    may_restart = problem.may_restart and not isinstance(options.derivative, Unrolled)
+    solver = solver_for(
+        problem.algorithm, may_restart, problem.schedule, options.stopping, problem.x
+    )
     if isinstance(options.derivative, Unrolled):  # the iterates are the result
-        return problem.solver(options.stopping, problem.x)._replace(recover=recovery.unchanged)
-    # No state is stored here, so there is room for scales in a metric that has none of its own.
-    if problem.may_restart and not algorithm.metric.has_scales:
-        algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
-    return problem._replace(algorithm=algorithm).solver(options.stopping, problem.x)
+        return solver._replace(recover=recovery.unchanged)
+    return solver
 
 
 def _monitor(problem: Problem, solver: Solver, user: Given, options: Options) -> UserMonitor:

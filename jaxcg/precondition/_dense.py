@@ -21,6 +21,11 @@ class Matrix(NamedTuple):
     stored: Array  # the number of updates since H was last diagonal
 
 
+def given_matrix(inverse: Array) -> Matrix:
+    """One that is taken as it is, with no first steps to give it its units."""
+    return Matrix(inverse, jnp.diagonal(inverse), stored=jnp.int32(EARLY_UPDATES + 1))
+
+
 def _times(matrix: Array, vector: Array) -> Array:
     return jnp.dot(matrix, vector, precision=lax.Precision.HIGHEST)
 

@@ -54,7 +54,7 @@ def test_a_tolerance_below_the_error_of_central_differences_is_met():
 
 @pytest.mark.parametrize(("offset", "success"), [(0, True), (1e7, True), (1e13, False)])
 def test_differences_that_round_to_zero_are_no_success(offset, success):
-    result = minimize(lambda x: offset + np.sum((x - 2) ** 4))
+    result = minimize(lambda x: offset + np.sum((x - 2) ** 4), tol=1e-5)
     assert result.success == success
     assert abs(4 * (result.x - 2) ** 3).max() < (2e-5 if success else 10)
 
@@ -92,8 +92,8 @@ def test_options(capsys):
     assert_close(coarse.jac, 3 * coarse.x**2 + 0.25)
     with pytest.raises(ValueError, match="c1 <= c2"):
         minimize(rosen, options={"c1": 0.5, "c2": 0.1})
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="ftol"):
-        minimize(rosen, options={"ftol": 0, "maxiter": 0})
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="xatol"):
+        minimize(rosen, options={"xatol": 0, "maxiter": 0})
 
 
 def test_a_callback_stops_the_run_and_exceptions_pass_through():

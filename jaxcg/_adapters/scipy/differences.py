@@ -1,12 +1,27 @@
-"""Gradients by finite differences, for an objective that comes with none."""
+"""Gradients by finite differences, for an objective that comes with none.
+
+A variable's step is `eps^⅓ |x|`, unless the values show that to be wrong. It grows while their
+differences are lost in noise, as beside zero. It shrinks while they bend by much of the value, as
+where the variable has a large offset. So it does not depend on the units of x or of the value.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 MARGIN = 4  # roundings of the value, by which a slope of `gtol` should change it over a step
-CLEAR = 30  # roundings of the value, above which a second difference shows a true curvature
+MOST_TRIES = 8  # of one variable's step, in one gradient
+LEAP = 1e4  # the most by which a step changes in one try
+FARTHEST = 1e20  # the longest step of a variable that has only been zero, and so shows no scale
+
+
+class Partial(NamedTuple):
+    """The parabola through x and two more points."""
+
+    slope: float
+    bend: float  # the second difference
+    step: float
 
 
 class Differences:
@@ -16,7 +31,6 @@ class Differences:
 
     Attributes:
         eps: The rounding unit of the values, which sizes the steps.
-        curved: Whether the last gradient saw each variable's curvature stand clear of rounding.
     """
 
     def __init__(
@@ -32,18 +46,28 @@ class Differences:
         self._relative = relative
         self._lower = lower
         self._upper = upper
-        self._wanted_step = 0.0
+        self._shortest = np.zeros_like(lower)  # the limits on the steps that have been found
+        self._longest = np.full_like(lower, np.inf)
+        self._last_steps = np.ones_like(lower)
+        self._last_slopes = np.zeros_like(lower)
+        self._for_gtol = np.zeros_like(lower)
+        self._sizes = np.zeros_like(lower)  # the largest that each variable has been
+        self._first_value = 0.0
+        self._noise = 0.0
         self.eps = float(np.finfo(float).eps)
         self.refined = False
-        self.curved = False
 
-    def _steps(self, x: np.ndarray) -> np.ndarray:
+    def _given_steps(self, x: np.ndarray) -> np.ndarray:
+        """Zero where there is none. As in SciPy, that includes one that is lost in x."""
+        if self.refined or (self._absolute is None and self._relative is None):
+            return np.zeros_like(x)
         size = np.maximum(abs(x), 1)
-        usual = np.clip(self._wanted_step, self.eps ** (1 / 3) * size, self.eps ** (1 / 5) * size)
-        if self._absolute is None and self._relative is None:
-            return usual
         given = abs(self._relative * size if self._absolute is None else self._absolute + 0 * x)
-        return np.where(x + given / 2 == x, usual, given)  # as SciPy does, for a step lost in x
+        return np.where(x + given / 2 == x, 0, given)
+
+    def _usual_steps(self, x: np.ndarray) -> np.ndarray:
+        steps = np.maximum(np.minimum(self.eps ** (1 / 3) * abs(x), self._longest), self._shortest)
+        return np.where(steps > 0, steps, np.minimum(self.eps ** (1 / 3), self._longest))
 
     def _moved(self, x: np.ndarray, i: int, step: float) -> tuple[float, float]:
         """The step that was really taken along variable `i`, and the value there."""
@@ -52,57 +76,111 @@ class Differences:
         inside = self._lower[i] <= point[i] <= self._upper[i]
         return point[i] - x[i], self._value_at(point) if inside and step else np.nan
 
-    def _slope(self, x: np.ndarray, value: float, i: int, offsets: Any) -> tuple[float, float]:
-        """The slope of the parabola through x and two more points, and their second difference."""
+    def _parabola(self, x: np.ndarray, value: float, i: int, offsets: Any) -> Partial:
         a, at_a = self._moved(x, i, offsets[0])
         b, at_b = self._moved(x, i, offsets[1]) if np.isfinite(at_a) else (a, np.nan)
-        if not np.isfinite(at_b) or a == b or a * b == 0:
-            return np.nan, 0.0
+        if not np.isfinite(at_b) or a == b or a == 0 or b == 0:
+            return Partial(np.nan, np.inf, abs(a))
         by_a = (at_a - value) / a
         by_b = (at_b - value) / b
-        return (by_a * b - by_b * a) / (b - a), (by_a - by_b) * a
+        share = a / (b - a)
+        return Partial(by_a - (by_b - by_a) * share, abs(2 * (by_b - by_a) * a * share), abs(a))
 
-    def _partial(self, x: np.ndarray, value: float, i: int, step: float) -> tuple[float, float]:
+    def _partial(self, x: np.ndarray, value: float, i: int, step: float) -> Partial:
         room = max(self._upper[i] - x[i], x[i] - self._lower[i])
         if room == 0:
-            return 0.0, np.inf
-        near_zero = step * min(abs(x[i]), 1)  # zero is the usual edge of a domain
+            return Partial(0.0, 0.0, 0.0)
         side = min(step, room / 2.5)
-        choices = [(step, -step), (near_zero, -near_zero), (side, 2 * side), (-side, -2 * side)]
-        if min(self._upper[i] - x[i], x[i] - self._lower[i]) < step:
-            del choices[1]
+        choices = [(side, 2 * side), (-side, -2 * side)]
+        if min(self._upper[i] - x[i], x[i] - self._lower[i]) >= step:
+            choices.insert(0, (step, -step))
         for offsets in choices:
-            slope, second = self._slope(x, value, i, offsets)
-            if np.isfinite(slope) and self.refined:  # Richardson's extrapolation
-                slope = (4 * self._slope(x, value, i, np.divide(offsets, 2))[0] - slope) / 3
-            if np.isfinite(slope):
-                return slope, second
-        return np.nan, 0.0
+            found = self._parabola(x, value, i, offsets)
+            if np.isfinite(found.slope) and self.refined:  # Richardson's extrapolation
+                half = self._parabola(x, value, i, np.divide(offsets, 2))
+                found = found._replace(slope=(4 * half.slope - found.slope) / 3)
+            if np.isfinite(found.slope):
+                break
+        return found
+
+    def _adapted(self, x: np.ndarray, value: float, i: int, step: float, noise: float) -> Partial:
+        """A second difference of `noise^⅔ size^⅓` balances the noise against truncation."""
+        size = max(abs(value), noise / self.eps**0.5)
+        ideal = noise * (size / noise) ** (1 / 3)
+        most = max(1e3 * ideal, self.eps**0.4 * self._first_value)
+        finest = 8 * self.eps * abs(x[i])
+        widest = max(self._sizes[i], 1) / 10 if self._sizes[i] else FARTHEST
+        short, long = 0.0, np.inf  # steps that have proved so
+        best = Partial(np.nan, np.inf, step)
+        for _ in range(MOST_TRIES):
+            found = self._partial(x, value, i, step := max(step, finest))
+            rise = abs(found.slope) * found.step
+            is_lost = found.bend < ideal / 10 and rise < noise**0.5 * size**0.5
+            bends = not found.bend <= max(most, self.eps**0.25 * np.nan_to_num(rise))
+            if not bends or (short == 0 and np.isfinite(found.slope)):
+                best = found
+            if is_lost and 0.9 * step < found.step < 0.9 * widest:
+                short, aim = step, ideal
+            elif bends and step > finest:
+                long, aim = step, most / 100
+            else:
+                break
+            step = min(step * max(np.sqrt(aim / max(found.bend, aim / LEAP**2)), 1 / LEAP), widest)
+            step = step if short < step < long else np.sqrt(short) * np.sqrt(long)
+        if np.isfinite(best.slope) and (best.slope or best.bend):  # the next gradient begins here
+            bend = max(best.bend, ideal)
+            has_grown = best.step > 2 * self.eps ** (1 / 3) * abs(x[i])
+            self._shortest[i] = has_grown * best.step * np.sqrt(ideal / bend)
+            self._longest[i] = best.step * max(np.sqrt(most / 100 / bend), 1)
+        return best
 
     def gradient(self, x: np.ndarray, value: float) -> np.ndarray:
         if not np.isfinite(value):
             return np.full_like(x, np.nan)
-        found = [self._partial(x, value, i, step) for i, step in enumerate(self._steps(x))]
-        slopes, seconds = np.reshape(found, (-1, 2)).T
-        self.curved = bool(np.all(seconds > CLEAR * self.eps * abs(value)))
+        self._sizes = np.maximum(self._sizes, abs(x))
+        self._first_value = self._first_value or abs(value)
+        # Rounding x costs `|g|·|x|` roundings, which is far more than the value's near a zero.
+        rounding = self.eps * (abs(value) + min(abs(self._last_slopes) @ abs(x), self._first_value))
+        noise = max(rounding, self._noise, 1e-150)
+        given = self._given_steps(x)
+        steps = np.maximum(self._usual_steps(x), self._for_gtol)
+        found = [
+            self._partial(x, value, i, given[i] or steps[i])
+            if given[i] or self._for_gtol[i] >= steps[i]
+            else self._adapted(x, value, i, steps[i], noise)
+            for i in range(x.size)
+        ]
+        slopes, _, self._last_steps = np.reshape(found, (-1, 3)).T
+        self._last_slopes = np.nan_to_num(slopes)
         return slopes.copy()
 
-    def refine(self, value: float, gtol: float) -> None:
-        """Go over to fourth order, with steps long enough to show a slope of `gtol`."""
+    def refine(self, x: np.ndarray, value: float, gtol: float | None) -> None:
+        """Go over to fourth order, with steps that suit the noise and show a slope of `gtol`.
+
+        Moré and Wild: a fourth difference over short steps is noise, of 70 times its variance.
+        """
         self.refined = True
-        self._wanted_step = MARGIN * self.eps * abs(value) / gtol if gtol else 0.0
+        inwards = np.where(self._upper - x > x - self._lower, 1, -1)
+        room = np.maximum(self._upper - x, x - self._lower) / 8
+        steps = inwards * np.minimum(self._usual_steps(x), room)
+        values = [value, *(self._value_at(x + k * steps) for k in range(1, 8))]
+        self._noise = float(np.nan_to_num(np.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), posinf=0))
+        if gtol:
+            longest = self.eps ** (1 / 5) * np.maximum(abs(x), 1)
+            self._for_gtol = np.minimum(MARGIN * self.eps * abs(value) / gtol, longest)
 
     def projected(self, grad: np.ndarray, x: np.ndarray) -> np.ndarray:
         return np.clip(grad, x - self._upper, x - self._lower)
 
-    def resolution(self, x: np.ndarray, value: float) -> np.ndarray:
-        """For each variable, the least slope that is not lost to rounding."""
-        return self.eps * abs(value) / 2 / self._steps(x)
+    def resolves(self, value: float, gtol: float) -> bool:
+        """Whether rounding would leave a slope of `gtol` visible in every free variable."""
+        steps = self._last_steps[self._last_steps > 0]
+        return bool(np.all(self.eps * abs(value) / 2 <= gtol * steps))
 
     def rise_along(self, x: np.ndarray, value: float, signs: np.ndarray) -> tuple[Any, ...]:
         """Steps of the usual length, and the odd and even parts of the value's change."""
         room = np.minimum(self._upper - x, x - self._lower) / 2
-        steps = np.clip(signs * self.eps ** (1 / 3) * np.maximum(abs(x), 1), -room, room)
+        steps = np.clip(signs * self._usual_steps(x), -room, room)
         ahead = self._value_at(x + steps)
         behind = self._value_at(x - steps)
         return steps, (ahead - behind) / 2, (ahead + behind) / 2 - value

@@ -25,7 +25,9 @@ def on_the_host() -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class HostFlow(Flow):
-    """x64 is on for the solver's arithmetic alone, which hands back NumPy arrays."""
+    """For use `on_the_host`. Its arithmetic hands back NumPy arrays."""
+
+    most_turns: int = Flow.most_turns
 
     def loop(
         self, goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
@@ -37,7 +39,6 @@ class HostFlow(Flow):
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
             return function(*args)
-        with on_the_host():
-            return jax.tree.map(np.asarray, call_compiled(function, *args))
+        return jax.tree.map(np.asarray, call_compiled(function, *args))
 
     scalars = call

@@ -1,12 +1,10 @@
-"""A `method` for `scipy.optimize.minimize`.
+"""A `method` for `scipy.optimize.minimize`: from SciPy's arguments, and to its result."""
 
-The loops run in Python and call the objective directly, so it may be any code at all, and its
-exceptions reach the caller. The arithmetic between its calls is the compiled iteration.
-"""
-
+import collections
 import dataclasses
 import inspect
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,27 +13,39 @@ import numpy as np
 
 from jaxcg._adapters.scipy.differences import Differences
 from jaxcg._adapters.scipy.flow import HostFlow, on_the_host
+from jaxcg._adapters.scipy.hessian import inverse_hessian
+from jaxcg._adapters.scipy.loop import HostRun, Rules
 from jaxcg._adapters.scipy.objective import HostObjective
-from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.iteration import initial_state, iterate
-from jaxcg._core.messages import MESSAGES
+from jaxcg._core.convergence.schedule import loop_for_each
+from jaxcg._core.messages import explain
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
-from jaxcg._core.stopping import UNLIMITED, Stopping, apply_limits
-from jaxcg._solve.bounds import Bounds, read_bounds
+from jaxcg._core.stopping import UNLIMITED, Stopping
+from jaxcg._solve.bounds import read_bounds
+from jaxcg._solve.chosen import LEARNED_C2, PLAIN_C2
 from jaxcg._solve.method import Method, automatic, check_method
-from jaxcg._solve.problem import algorithm_for
+from jaxcg._solve.problem import algorithm_for, allows_restarts, solver_for
+from jaxcg.precondition import Dense, LimitedMemory
 
 # SciPy's own numbers, which programs written for its CG compare with.
-_CODES = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
+_CODES = {
+    Status.CONVERGED: 0,
+    Status.MAX_ITERATIONS: 1,
+    Status.MAX_EVALUATIONS: 1,
+    Status.NON_FINITE: 3,
+    Status.STOPPED: 99,
+}
 _OTHER_FAILURE = 2
-DEFAULT_GTOL = 1e-5
+MAXITER = 15_000  # that of L-BFGS-B
+MAXCOR = 10
 
 
 def _refuse_or_warn(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
     from scipy.optimize import OptimizeWarning
 
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+    if constraints is not None and not (
+        isinstance(constraints, tuple | list | dict) and not constraints
+    ):
         raise ValueError("jaxcg.scipy_method cannot handle constraints: use method='SLSQP'.")
     if hess is not None or hessp is not None:
         warnings.warn("jaxcg.scipy_method does not use hess or hessp.", RuntimeWarning, 4)
@@ -51,6 +61,7 @@ def _limits(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower = bounds.lb
         upper = bounds.ub
     else:
+        bounds = list(bounds)
         lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in bounds]
         upper = [np.inf if high is None else np.asarray(high).item() for _, high in bounds]
     if {np.size(lower), np.size(upper)} - {1, x.size}:
@@ -59,55 +70,31 @@ def _limits(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return zeros + np.ravel(lower), zeros + np.ravel(upper)
 
 
-def _algorithm(
-    method: Method, x: np.ndarray, bounds: Bounds | None, **constants: float | None
-) -> Algorithm:
+def _matrix(hess_inv0: Any, n: int) -> np.ndarray | None:
+    if hess_inv0 is None:
+        return None
+    matrix = np.array(hess_inv0, float)
+    if matrix.shape != (n, n) or not np.linalg.eigvalsh(matrix + matrix.T).min() > 0:
+        raise ValueError(f"hess_inv0 must be a positive definite matrix of {n} by {n}.")
+    return (matrix + matrix.T) / 2
+
+
+def _adjusted(
+    method: Method, c1: float | None, c2: float | None, maxcor: int | None, is_dense: bool
+) -> Method:
     check_method(method)
-    if getattr(method.line_search, "trials", 1) > 1:
+    search: Any = method.line_search
+    if getattr(search, "trials", 1) > 1:
         raise ValueError(
             "jaxcg.scipy_method calls the objective at one point at a time: use trials=1."
         )
-    if given := {name: c for name, c in constants.items() if c is not None}:
-        search: Any = method.line_search
+    if c2 is None and c1 is not None and c1 >= (getattr(search, "c2", 1) or PLAIN_C2):
+        c2 = LEARNED_C2  # which is BFGS's too
+    if given := {name: c for name, c in {"c1": c1, "c2": c2}.items() if c is not None}:
         method = dataclasses.replace(method, line_search=dataclasses.replace(search, **given))
-    with on_the_host():
-        return algorithm_for(method, x, None, bounds)[0]
-
-
-def _has_a_better_gradient(
-    objective: HostObjective, state: State, first_value: float, gtol: float
-) -> bool:
-    """When a run ends, see whether its gradient deserves a doubt, and if so improve it."""
-    value = float(state.value)
-    if objective.drops_a_false_trace(state.x, value, first_value):
-        return True
-    if objective.takes_differences and not objective.differences.refined:
-        objective.differences.refine(value, gtol)
-        return True
-    return False
-
-
-def _as_resolved(
-    objective: HostObjective, state: State, status: Status, gtol: float | None
-) -> Status:
-    """No success on differences whose rounding would hide a slope of `gtol`.
-
-    In single precision that is the rule and not the exception. So unless the user gave a `gtol`,
-    a gradient that is all rounding will do, provided that the curvature stands clear of it.
-    """
-    if not objective.takes_differences:
-        return status
-    resolution = objective.differences.resolution(state.x, float(state.value))
-    if np.all(resolution <= (DEFAULT_GTOL if gtol is None else gtol)):
-        return status
-    single = objective.eps > np.finfo(float).eps
-    if gtol is None and single:
-        objective.with_grad(state.x)
-        if objective.differences.curved and np.all(
-            abs(objective.differences.projected(state.grad, state.x)) <= 8 * resolution
-        ):
-            return Status.CONVERGED
-    return Status.NO_PROGRESS
+    if maxcor is not None:
+        method = dataclasses.replace(method, preconditioner=LimitedMemory(maxcor, diagonal=True))
+    return dataclasses.replace(method, preconditioner=Dense()) if is_dense else method
 
 
 def _stops(callback: Callable[..., Any] | None, state: State) -> bool:
@@ -154,16 +141,22 @@ def scipy_method(
     c1: float | None = None,
     c2: float | None = None,
     workers: Any = None,
+    maxfun: int | None = None,
+    ftol: float | None = None,
+    xrtol: float | None = None,
+    maxcor: int | None = None,
+    maxls: int | None = None,
+    hess_inv0: Any = None,
     method: Method = automatic(),
     **unknown: Any,
 ) -> Any:
     """Pass as `scipy.optimize.minimize(fun, x0, jac=..., method=jaxcg.scipy_method)`.
 
-    The solver works in double precision, and calls `fun` under your own JAX settings. The options
-    are those of SciPy's CG, with the same defaults for `gtol`, `norm` and `maxiter`, and one more:
-    `method`, a `jaxcg.Method`. It also takes `bounds`, in either of SciPy's forms. With no `jac`,
-    a JAX objective is differentiated, and any other gets central differences, one after another
-    whatever `workers` is.
+    With no `tol` or `gtol` it has the default stopping test of `jaxcg.minimize`, which does not
+    depend on units. The options are those of SciPy's L-BFGS-B, BFGS and CG, with their meanings,
+    and one more: `method`, a `jaxcg.Method`. With no `jac`, a JAX objective is differentiated, and
+    any other gets central differences, one after another whatever `workers` is. The solver works in
+    double precision, and calls `fun` under your own JAX settings.
 
     Returns:
         An `OptimizeResult`, whose `status` has SciPy's numbers and `jaxcg_status` is a `Status`.
@@ -174,66 +167,68 @@ def scipy_method(
     if np.iscomplexobj(x0):
         raise TypeError("jaxcg.scipy_method needs a real x0; jaxcg.minimize takes complex ones.")
     x = np.array(x0, float).ravel()
-    given_gtol = tol if gtol is None else gtol
-    gtol = DEFAULT_GTOL if given_gtol is None else given_gtol
-    if not gtol >= 0:
+    gtol = tol if gtol is None else gtol
+    if gtol is not None and not gtol >= 0:
         raise ValueError(f"gtol must be zero or more, not {gtol}.")
-    if maxiter is None:  # as in SciPy's CG and L-BFGS-B
-        maxiter = 200 * x.size if bounds is None else max(200 * x.size, 15_000)
-    stopping = Stopping(float(gtol), 0.0, np.int32(np.clip(maxiter, 0, UNLIMITED)), UNLIMITED)
-    lower, upper = _limits(bounds, x)
-    checked = None if bounds is None else read_bounds(lower, upper, x, None)
-    x = np.clip(x, lower, upper)
-    algorithm = _algorithm(method, x, checked, c1=c1, c2=c2)
-    objective = HostObjective(
-        fun,
-        jac,
-        args,
-        lambda value_at: Differences(value_at, eps, finite_diff_rel_step, lower, upper),
+    if maxls is not None and not maxls > 0:
+        raise ValueError(f"maxls must be positive, not {maxls}.")
+    maxiter = max(200 * x.size, MAXITER) if maxiter is None else maxiter
+    # The loop tests a `gtol` itself, in the user's `norm`.
+    stopping = Stopping(
+        None if gtol is None else 0.0, 0.0, np.int32(np.clip(maxiter, 0, UNLIMITED)), UNLIMITED
     )
-    flow = HostFlow()
+    rules = Rules(gtol, norm, ftol, xrtol, maxfun, _matrix(hess_inv0, x.size))
+    method = _adjusted(method, c1, c2, maxcor, is_dense=hess_inv0 is not None)
+    lower, upper = _limits(bounds, x)
+    box = None if bounds is None else read_bounds(lower, upper, x, None)
+    x = np.clip(x, lower, upper)
+    differences = lambda value_at: Differences(value_at, eps, finite_diff_rel_step, lower, upper)
+    objective = HostObjective(fun, jac, args, differences)
     visited = [x]
-    stopped = False
+    pairs: collections.deque[Any] = collections.deque(maxlen=maxcor or MAXCOR)
 
-    objective.start(x)
-    state = initial_state(algorithm, objective, x, flow)
-    first_value = float(state.value)
-    while not stopped:
-        met = np.linalg.norm(objective.differences.projected(state.grad, state.x), norm) <= gtol
-        status = Status(int(flow.call(apply_limits, state, stopping, met, False).status))
-        if status == Status.RUNNING:
-            before = state.iterations
-            state, _ = iterate(algorithm, objective, state, UNLIMITED, flow)
-            if state.iterations > before:
-                visited += [np.array(state.x)] if return_all else []
-                stopped = _stops(callback, state)
-            continue
-        if status not in (Status.CONVERGED, Status.NO_PROGRESS):
-            break
-        if not _has_a_better_gradient(objective, state, first_value, gtol):
-            status = _as_resolved(objective, state, status, given_gtol)
-            if status == Status.CONVERGED or not objective.goes_to_double(state.x, first_value):
-                break
-        state = initial_state(algorithm, objective, state.x, flow)._replace(
-            iterations=state.iterations
-        )
-    status = Status.STOPPED if stopped else status
+    def after_step(old: State, new: State) -> bool:
+        pairs.append((new.x - old.x, new.grad - old.grad))
+        visited.extend([np.array(new.x)] if return_all else [])
+        with objective.settings():
+            return _stops(callback, new)
+
+    with on_the_host():
+        algorithm, _, _ = algorithm_for(method, x, None, box)
+        solver = solver_for(algorithm, allows_restarts(method), loop_for_each, stopping, x)
+        flow = HostFlow() if maxls is None else HostFlow(int(maxls) + 1)  # one returns to the best
+        status, state, check = HostRun(solver, objective, rules, flow, after_step).run(x)
+        grad = algorithm.space.true_gradient(state.grad, state.x)
     iterations = int(state.iterations)
+    message = explain(int(status), check.finding)
 
     result = OptimizeResult(
         x=np.array(state.x),
         fun=float(state.value),
-        jac=np.array(state.grad),
+        jac=np.array(grad),
+        hess_inv=inverse_hessian(state, pairs),
         nit=iterations,
         nfev=objective.calls,
         njev=objective.gradients,
         status=_CODES.get(status, _OTHER_FAILURE),
         jaxcg_status=status,
         success=status == Status.CONVERGED,
-        message=MESSAGES[status].replace("max_iterations", "maxiter"),
+        message=message.replace("max_iterations", "maxiter").replace("max_evaluations", "maxfun"),
         **({"allvecs": visited} if return_all else {}),
     )
     if disp:
         print(result.message)
         print(f"Value {result.fun:g}; nit {iterations}, nfev {result.nfev}, njev {result.njev}.")
     return result
+
+
+def _as_a_name() -> str:
+    """`shgo` and lmfit look a method up by `method.lower()`. This is SciPy's name for a function.
+
+    lmfit would silently run Nelder-Mead for a name that is not in its table, so it is put there.
+    """
+    getattr(sys.modules.get("lmfit.minimizer"), "SCALAR_METHODS", {})["_custom"] = scipy_method
+    return "_custom"
+
+
+scipy_method.lower = _as_a_name  # type: ignore[attr-defined]

@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -59,7 +59,8 @@ class HostObjective:
         self._has_an_edge = False
         self._returns_jax = False
         self._all_single = True
-        self._x64 = False
+        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._device = jax.config.jax_default_device  # type: ignore[attr-defined]
         self._first: list[float] = []  # the value from `start`, until it is used
         self.differences = make_differences(self._value_at)
         self.eps = float(np.finfo(float).eps)
@@ -70,12 +71,15 @@ class HostObjective:
     def takes_differences(self) -> bool:
         return self._jac is None and self._traced is None
 
-    def _settings(self) -> Any:
-        return jax.enable_x64(True) if self._x64 else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """The user's own, in place of the solver's."""
+        with jax.enable_x64(self._x64), jax.default_device(self._device):
+            yield
 
     def _call(self, x: np.ndarray) -> Any:
         self.calls += 1
-        with self._settings():
+        with self.settings():
             return self._fun(np.array(x, subok=True), *self._args)
 
     def _raises_at(self, x: np.ndarray) -> bool:
@@ -115,7 +119,7 @@ class HostObjective:
     def _trace(self, x: np.ndarray, value: float) -> None:
         """Use JAX's gradient if the traced function is the real one, in value and in slope."""
         try:
-            with self._settings():
+            with self.settings():
                 both = jax.value_and_grad(lambda x: self._fun(x, *self._args).reshape(()))
                 traced = jax.jit(both).lower(x).compile()
                 traced_value, grad = jax.device_get(traced(x))
@@ -194,16 +198,18 @@ class HostObjective:
         self.gradients += 1
         if self._traced is not None:
             self.calls += 1
-            with self._settings():
+            with self.settings():
                 value, grad = self._traced(x)
         elif self._jac is None:
             value = self._first.pop() if self._first else self._value_at(x)
             grad = self.differences.gradient(x, value)
         else:
             value = self._first.pop() if self._first else self._value_at(x)
-            with self._settings():
+            with self.settings():
                 outside = self._has_an_edge and np.isnan(value)
                 grad = np.full_like(x, np.nan) if outside else self._jac(x.copy(), *self._args)
+        if self.gradients == 1 and self._all_single and np.asarray(grad).dtype == np.float32:
+            self.eps = max(self.eps, float(np.finfo(np.float32).eps))
         if np.size(grad) != x.size:
             raise ValueError(f"jac must return shape {x.shape}, not {np.shape(grad)}.")
         return (self._typed(value), None), np.array(grad, float).reshape(x.shape)
