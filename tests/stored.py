@@ -29,8 +29,13 @@ def start():
     return {"w": jnp.array([-1.2, 1.0, 0.0]), "b": jnp.zeros(())}
 
 
-def by_method(method):
-    return method.init(loss, start()), lambda state: method.step(loss, state)
+def residuals(params):
+    w = params["w"]
+    return 10 * (w[1:] - w[:-1] ** 2), 1 - w[:-1], params["b"] - 2
+
+
+def by_method(method, fun=loss):
+    return method.init(fun, start()), lambda state: method.step(fun, state)
 
 
 def by_optimizer(optimizer):
@@ -75,12 +80,20 @@ if hasattr(precondition, "Dense"):  # from release 0.2 on
     RUNS["diagonal"] = lambda: by_method(diagonal())
 
 
+def over_an_operator():
+    return Method(preconditioner=precondition.LimitedMemory(2, initial=lambda x, v: v))
+
+
 def factored():
     return Method(preconditioner=precondition.Kronecker(2))
 
 
 if hasattr(precondition, "Kronecker"):  # from release 0.3 on
     RUNS["kronecker"] = lambda: by_optimizer(jaxcg.conjugate_gradient(factored()))
+    RUNS["gauss_newton"] = lambda: by_method(
+        jaxcg.methods.automatic(), jaxcg.SumOfSquares(residuals)
+    )
+    RUNS["operator"] = lambda: by_method(over_an_operator())
 
 
 def result():

@@ -140,7 +140,9 @@ class Differences:
         self._sizes = np.maximum(self._sizes, abs(x))
         self._first_value = self._first_value or abs(value)
         # Rounding x costs `|g|·|x|` roundings, which is far more than the value's near a zero.
-        rounding = self.eps * (abs(value) + min(abs(self._last_slopes) @ abs(x), self._first_value))
+        rounding = self.eps * (
+            abs(value) + min(float(abs(self._last_slopes) @ abs(x)), self._first_value)
+        )
         noise = max(rounding, self._noise, 1e-150)
         given = self._given_steps(x)
         steps = np.maximum(self._usual_steps(x), self._for_gtol)

@@ -35,7 +35,7 @@ class Rules(NamedTuple):
 
     def are_met_by(self, old: State, new: State) -> bool:
         """Those on the last step: L-BFGS-B's `ftol` and BFGS's `xrtol`."""
-        size = max(abs(old.value), abs(new.value), 1)
+        size = max(abs(float(old.value)), abs(float(new.value)), 1)
         by_value = self.ftol is not None and old.value - new.value <= self.ftol * size
         xrtol = self.xrtol or 0.0
         return bool(
@@ -44,7 +44,9 @@ class Rules(NamedTuple):
 
 
 def _with_matrix(solver: Solver, state: State, inverse: np.ndarray) -> State:
-    memory = state.pairs._replace(inner=given_matrix(inverse), scales=jnp.ones_like(state.x))
+    memory = state.pairs._replace(
+        inner=given_matrix(jnp.asarray(inverse)), scales=jnp.ones_like(state.x)
+    )
     direction = steepest_descent(solver.algorithm, memory, state.x, state.grad)
     return state._replace(pairs=memory, direction=direction.vector, course=direction.scalars)
 
@@ -87,7 +89,7 @@ class HostRun:
             if check.due:
                 state, check = checked(solver, objective, state, check, flow)
             if not is_running(state.status):
-                status = Status(state.status)
+                status = Status(int(state.status))
                 return status, state, check, status in (Status.CONVERGED, Status.NO_PROGRESS)
             old = state
             state, _ = iterate(solver.algorithm, objective, old, UNLIMITED, flow)
