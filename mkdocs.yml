@@ -2,22 +2,26 @@ site_name: jaxcg
 site_description: Nonlinear conjugate gradient minimisation for JAX
 theme: readthedocs
 nav:
-  - Start: index.md
-  - Using minimize: api.md
-  - Curve fits: fits.md
-  - Recipes: recipes.md
-  - Bounds: bounds.md
-  - Manifolds and operators: manifolds.md
-  - Choosing a method: methods.md
-  - Statuses: status.md
-  - Derivatives: derivatives.md
-  - optax and training: optax.md
-  - Batches and devices: batches.md
-  - Coming from other libraries: migrating.md
-  - Reference: reference.md
-  - Benchmarks: benchmarks.md
-  - Architecture: architecture.md
-  - Papers: papers.md
+  - Getting started:
+      - Start: index.md
+      - Using minimize: api.md
+      - Coming from other libraries: migrating.md
+  - Guides:
+      - optax and training: optax.md
+      - Curve fits: fits.md
+      - Batches and devices: batches.md
+      - Derivatives: derivatives.md
+      - Bounds: bounds.md
+      - Manifolds and operators: manifolds.md
+      - Recipes: recipes.md
+  - Reference:
+      - Statuses: status.md
+      - Choosing a method: methods.md
+      - Every argument: reference.md
+      - Benchmarks: benchmarks.md
+      - Papers: papers.md
+  - For maintainers:
+      - Architecture: architecture.md
 validation:
   omitted_files: warn
   anchors: warn

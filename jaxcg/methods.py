@@ -1,15 +1,7 @@
 """The default method, and the algorithm of each paper, held to the conditions of its theorem.
 
-The papers have short names throughout the package:
-
-* Family: Y. H. Dai and Y. Yuan, "A three-parameter family of nonlinear conjugate gradient
-  methods", Mathematics of Computation 70 (2001), 1155-1167.
-* Convergence: Y. H. Dai, J. Han, G. Liu, D. Sun, H. Yin and Y. Yuan, "Convergence properties of
-  nonlinear conjugate gradient methods", SIAM Journal on Optimization 10 (2000), 345-358.
-* Armijo: Y. H. Dai, "Convergence of nonlinear conjugate gradient methods", Journal of
-  Computational Mathematics 19 (2001), 539-548.
-* Sellami: B. Sellami, M. Belloufi and Y. Chaib, "Globally convergence of nonlinear conjugate
-  gradient method for unconstrained optimization", RAIRO Operations Research 51 (2017), 1101-1117.
+The papers go by short names, which the manual's page of papers lists: Family is Dai and Yuan
+(2001), Convergence is Dai and others (2000), Armijo is Dai (2001), and Sellami is of 2017.
 
 As in the papers, `delta` and `sigma` are the `c1` and `c2` of the Wolfe conditions, which hold to
 the letter unless `approximate=True`. A parameter that breaks a condition raises `ValueError`, or

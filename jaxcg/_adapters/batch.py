@@ -21,13 +21,12 @@ from jaxcg._compile import batching
 from jaxcg._compile.arguments import is_opaque, is_traced, private_copy
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
-from jaxcg._core.messages import raise_for_mistakes
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.given import Given, given
 from jaxcg._solve.minimize import minimize
 from jaxcg._solve.options import Options, check_options
 from jaxcg._solve.progress import Bar
-from jaxcg._solve.result import Result, with_finding
+from jaxcg._solve.result import Result, raise_for_mistakes, with_finding
 from jaxcg._solve.solve import Solved, solve
 
 

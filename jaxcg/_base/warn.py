@@ -15,7 +15,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called jaxcg."""
     level = 1
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxcg."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("jaxcg.", "contextlib")
+    ):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

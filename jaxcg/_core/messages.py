@@ -123,12 +123,3 @@ def explain(status: Any, finding: Any = Finding.NONE, *, stepped: bool = False) 
     if status.ndim == 0:
         return next(iter(counts))
     return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())
-
-
-def raise_for_mistakes(finding: Any) -> None:
-    """A wrong `retract` is a mistake in the program, so it is an error if it can be seen."""
-    if isinstance(finding, jax.core.Tracer) or not finding.is_fully_addressable:
-        return
-    for mistake in (Finding.MOVES_ITS_OUTPUT, Finding.LEAVES_THE_BOX):
-        if np.any(np.asarray(finding) == mistake):
-            raise ValueError(FAULTS[mistake])

@@ -17,7 +17,6 @@ from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
-from jaxcg._core.messages import raise_for_mistakes
 from jaxcg._core.run import check_if_stalled
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
@@ -26,6 +25,7 @@ from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
 from jaxcg._solve.given import Given, copied, given
 from jaxcg._solve.problem import map_vectors, prepare
+from jaxcg._solve.result import raise_for_mistakes
 from jaxcg.linesearch import LineSearch, StrongWolfe
 from jaxcg.precondition import Automatic
 from jaxcg.precondition._choice import Learned, Preconditioner

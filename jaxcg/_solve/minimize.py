@@ -11,7 +11,6 @@ from jaxcg._base.tree import Scalar, Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
-from jaxcg._core.messages import raise_for_mistakes
 from jaxcg._core.state import State
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
@@ -19,7 +18,7 @@ from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.given import copied, given
 from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import check_options
-from jaxcg._solve.result import Result, with_finding
+from jaxcg._solve.result import Result, raise_for_mistakes, with_finding
 from jaxcg._solve.solve import solve_alone
 from jaxcg._solve.squares import SumOfSquares
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.tree import Tree
-from jaxcg._core.messages import explain
+from jaxcg._core.messages import FAULTS, explain
 from jaxcg._core.status import Finding, Status
 from jaxcg._solve.history import History
 
@@ -112,6 +112,15 @@ def with_finding(result: Result, finding: Array) -> Result:
     if not isinstance(finding, jax.core.Tracer):
         vars(result)["_finding"] = finding
     return result
+
+
+def raise_for_mistakes(finding: Any) -> None:
+    """A wrong `retract` is a mistake in the program, so it is an error if it can be seen."""
+    if not _is_concrete(finding):
+        return
+    for mistake in (Finding.MOVES_ITS_OUTPUT, Finding.LEAVES_THE_BOX):
+        if np.any(np.asarray(finding) == mistake):
+            raise ValueError(FAULTS[mistake])
 
 
 def _is_concrete(leaf: Any) -> bool:

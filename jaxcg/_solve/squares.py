@@ -61,10 +61,11 @@ class SumOfSquares(Part):
         check_callable("SumOfSquares", residuals=self.residuals)
         return ()
 
-    @property
-    def __wrapped__(self) -> Callable[..., Any]:
-        """For `inspect.signature`, by which optax matches arguments to their names."""
-        return self.residuals
+    def __getattr__(self, name: str) -> Any:
+        """`inspect.signature`, by which optax matches arguments, looks through `__wrapped__`."""
+        if name == "__wrapped__":
+            return self.residuals
+        raise AttributeError(f"A SumOfSquares has no attribute {name!r}.")
 
     def __call__(self, x: Tree, *args: Any, **kwargs: Any) -> Array:
         return summed(self.residuals(x, *args, **kwargs), has_aux=False)[0]

@@ -1,5 +1,7 @@
 """`vmap` works through a batch in chunks, and packing keeps a program short. Neither may show."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,8 +58,7 @@ def test_many_leaves_of_one_shape_have_the_right_solution_and_derivative(shape):
 
 
 def lockstep_widths(fun, starts, **options):
-    """The numbers of problems for which the objective is batched under `vmap`."""
-    widths = []
+    """The numbers of problems for which the objective is batched, in the program for a CPU."""
 
     @jax.custom_batching.custom_vmap
     def seen(x):
@@ -65,13 +66,13 @@ def lockstep_widths(fun, starts, **options):
 
     @seen.def_vmap
     def _(count, batched, x):
-        widths.append(count)
-        return x, True
+        with jax.named_scope(f"lockstep_{count}"):
+            return jnp.sin(x), True
 
     noted = lambda x: fun(x + 0 * seen(jax.lax.stop_gradient(x)))
-    result = jax.vmap(lambda x: jaxcg.minimize(noted, x, **options))(starts)
-    assert result.success.all()
-    return set(widths)
+    program = jax.jit(jax.vmap(lambda x: jaxcg.minimize(noted, x, **options))).lower(starts)
+    assert program.compile()(starts).success.all()
+    return set(map(int, re.findall(r"lockstep_(\d+)", program.as_text(debug_info=True))))
 
 
 @pytest.mark.newest

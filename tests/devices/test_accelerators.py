@@ -107,7 +107,7 @@ def test_a_batch_runs_together_on_an_accelerator_and_one_by_one_on_a_cpu():
 def test_an_accelerator_gets_chunks_when_the_batch_would_not_fit():
     solves = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x, gtol=1e-6).x)
     text = exported(solves, jax.ShapeDtypeStruct((10**6, 100), "float32"), platform="cuda")
-    (width,) = set(map(int, re.findall(r"tensor<(\d+)x100x100xf32>", text))) - {1}
+    (width,) = set(map(int, re.findall(r"dot_general.*tensor<(\d+)x100x100xf32>", text)))
     assert 2**26 < width * 100**2 < 2**29
 
 

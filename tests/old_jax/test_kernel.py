@@ -40,7 +40,7 @@ def every_operation(x, index):
     parts += [x.max(), x.min(), x.prod(), x.sum(), x[index], x[:1].squeeze()]
     parts += [jnp.pad(x, 1), *jnp.split(x, 2), jnp.stack(jnp.unstack(x.reshape(2, -1))).T @ y[:2]]
     parts += [lax.dynamic_update_slice(x, lax.dynamic_slice(y, (index,), (1,)), (index,))]
-    parts += [lax.optimization_barrier(x)]
+    parts += [lax.optimization_barrier(x), lax.platform_dependent(x, tpu=jnp.sin, default=jnp.cos)]
     bits = lax.bitcast_convert_type(x, f"int{8 * x.itemsize}")
     parts += [lax.bitcast_convert_type(bits >> 3 << 3, x.dtype)]
     parts += [(9 * x).astype(small).astype(x.dtype) for small in ("int8", "int16")]

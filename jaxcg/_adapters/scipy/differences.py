@@ -41,7 +41,7 @@ class Differences:
         lower: np.ndarray,
         upper: np.ndarray,
     ) -> None:
-        self._value_at = value_at
+        self._value_at = np.errstate(**np.geterr())(value_at)  # the user's, and not our own
         self._absolute = absolute
         self._relative = relative
         self._lower = lower
@@ -134,6 +134,7 @@ class Differences:
             self._longest[i] = best.step * max(np.sqrt(most / 100 / bend), 1)
         return best
 
+    @np.errstate(all="ignore")
     def gradient(self, x: np.ndarray, value: float) -> np.ndarray:
         if not np.isfinite(value):
             return np.full_like(x, np.nan)
@@ -156,6 +157,7 @@ class Differences:
         self._last_slopes = np.nan_to_num(slopes)
         return slopes.copy()
 
+    @np.errstate(all="ignore")
     def refine(self, x: np.ndarray, value: float, gtol: float | None) -> None:
         """Go over to fourth order, with steps that suit the noise and show a slope of `gtol`.
 
