@@ -1,5 +1,6 @@
 """The covariance of an estimate, from the curvature at it, in the variables' own units."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,10 +32,13 @@ class Curvature(NamedTuple):
     found: SecondOrder
 
 
-def _by_either_mode(*ways: Callable[[], Any]) -> Any:
-    for way in ways:
+def _by_any(
+    modes: list[Callable[..., Any]], function: Callable[[Array], Array], at: Array
+) -> Array:
+    """The derivative by the first of these `modes` that JAX has for the function."""
+    for mode in modes:
         try:
-            return jaxprs.call_if_differentiable(way)
+            return jaxprs.call_if_differentiable(functools.partial(mode(function), at))
         except NOT_DIFFERENTIABLE as error:
             refusal = error
     raise TypeError(
@@ -43,25 +47,24 @@ def _by_either_mode(*ways: Callable[[], Any]) -> Any:
     ) from refusal
 
 
+_TWICE = [jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.jacrev(jax.grad(f))]
+
+
 def curvature(function: Callable[[Tree], tuple[Array, Any]], x: Tree) -> Curvature:
     vector = flatten(x)
     units = own_units(vector)
-    n = vector.size
+    zeros = jnp.zeros_like(vector)
     value, beside = function(x)
     moved = lambda shares: function(unflatten(vector + units * shares, x))
-    by = lambda *modes, of: lambda: modes[0](of if len(modes) == 1 else modes[1](of))(0 * units)
     if isinstance(beside, WithResiduals):
         residuals = lambda shares: flatten(moved(shares)[1].residuals).astype(vector.dtype)
-        rows = _by_either_mode(by(jax.jacfwd, of=residuals), by(jax.jacrev, of=residuals)).T
+        rows = _by_any([jax.jacfwd, jax.jacrev], residuals, zeros).T
         grad = 2 * product(rows, flatten(beside.residuals).astype(vector.dtype))
-        found = SecondOrder(units, rows, jnp.zeros((n, n), vector.dtype))
-        return Curvature(value, grad, found)
-
+        return Curvature(value, grad, SecondOrder(units, rows, jnp.outer(zeros, zeros)))
     level = lambda shares: moved(shares)[0].astype(vector.dtype)
-    orders = (jax.jacfwd, jax.grad), (jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.grad)
-    second = _by_either_mode(*(by(*modes, of=level) for modes in orders))
-    grad = _by_either_mode(by(jax.grad, of=level), by(jax.jacfwd, of=level))
-    return Curvature(value, grad, SecondOrder(units, jnp.zeros((n, 0), vector.dtype), second))
+    second = _by_any(_TWICE, level, zeros)
+    grad = _by_any([jax.grad, jax.jacfwd], level, zeros)
+    return Curvature(value, grad, SecondOrder(units, second[:, :0], second))
 
 
 class Spectrum(NamedTuple):
@@ -117,10 +120,11 @@ def _measured(measure: Callable[[Tree], Curvature], box: Box, x: Tree) -> tuple[
         return at, jnp.zeros_like(at.grad, bool)
     is_finite = jnp.isfinite(jnp.sum(at.found.rows) + jnp.sum(at.found.second))
     at = tree.where(is_finite, at, measure(just_inside(box, x))._replace(value=at.value))
-    zeros = tree.zeros_like(x)
-    where = lambda test: (
-        flatten(box.map(lambda lo, up, z, x: z + test(lo, up, x).astype(z.dtype), zeros, x)) > 0
-    )
+
+    def where(test: Callable[[Array, Array, Array], Array]) -> Array:
+        as_number = lambda lo, up, zero, x: zero + test(lo, up, x).astype(zero.dtype)
+        return flatten(box.map(as_number, tree.zeros_like(x), x)) > 0
+
     matters = jnp.any(at.found.rows != 0, axis=1) | jnp.any(at.found.second != 0, axis=1)
     on_bound = where(lambda lo, up, x: (x <= lo) | (x >= up))
     return at, where(lambda lo, up, x: lo >= up) | (on_bound & (matters | (at.grad != 0)))

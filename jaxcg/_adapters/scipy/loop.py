@@ -36,11 +36,12 @@ class Rules(NamedTuple):
     def are_met_by(self, old: State, new: State) -> bool:
         """Those on the last step: L-BFGS-B's `ftol` and BFGS's `xrtol`."""
         size = max(abs(float(old.value)), abs(float(new.value)), 1)
-        by_value = self.ftol is not None and old.value - new.value <= self.ftol * size
-        xrtol = self.xrtol or 0.0
-        return bool(
-            by_value or np.linalg.norm(new.x - old.x) < xrtol * (xrtol + np.linalg.norm(new.x))
-        )
+        if self.ftol is not None and old.value - new.value <= self.ftol * size:
+            return True
+        if not self.xrtol:
+            return False
+        length = np.linalg.norm(new.x - old.x)
+        return bool(length <= self.xrtol * (self.xrtol + np.linalg.norm(new.x)))
 
 
 def _with_matrix(solver: Solver, state: State, inverse: np.ndarray) -> State:
