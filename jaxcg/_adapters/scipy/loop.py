@@ -6,10 +6,11 @@ caller. The arithmetic between the calls is the compiled iteration and the compi
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._adapters.scipy.objective import HostObjective
@@ -44,12 +45,14 @@ class Rules(NamedTuple):
         return bool(length <= self.xrtol * (self.xrtol + np.linalg.norm(new.x)))
 
 
-def _with_matrix(solver: Solver, state: State, inverse: np.ndarray) -> State:
-    memory = state.pairs._replace(
-        inner=given_matrix(jnp.asarray(inverse)), scales=jnp.ones_like(state.x)
-    )
+def _with_memory(solver: Solver, state: State, memory: Any) -> State:
     direction = steepest_descent(solver.algorithm, memory, state.x, state.grad)
     return state._replace(pairs=memory, direction=direction.vector, course=direction.scalars)
+
+
+def _with_matrix(solver: Solver, state: State, inverse: Array) -> State:
+    memory = state.pairs._replace(inner=given_matrix(inverse), scales=jnp.ones_like(state.x))
+    return _with_memory(solver, state, memory)
 
 
 def _begun(solver: Solver, state: State) -> tuple[State, Check]:
@@ -77,10 +80,14 @@ class HostRun:
         grad = self.objective.differences.projected(state.grad, state.x)
         return gtol is not None and bool(np.linalg.norm(grad, self.rules.norm) <= gtol)
 
-    def _until_it_ends(self, state: State) -> tuple[Status, State, Check, bool]:
-        """The last says whether the end was decided by the gradient."""
+    def _until_it_ends(self, state: State, passed: bool) -> tuple[Status, State, Check, bool]:
+        """A point that has `passed` under a rougher gradient is examined at once.
+
+        The last result says whether the end was decided by the gradient.
+        """
         solver, objective, flow = self.solver, self.objective, self.flow
         state, check = flow.call(_begun, solver, state)
+        check = check._replace(due=check.due | (passed and self.rules.gtol is None))
         while True:
             meaningless = state.status in (Status.NON_FINITE, Status.UNBOUNDED)
             if self._meets_gtol(state) and not meaningless:
@@ -108,8 +115,7 @@ class HostRun:
         value = float(state.value)
         if objective.drops_a_false_trace(state.x, value, first_value):
             return None
-        passed = status == Status.CONVERGED and gtol is None
-        if objective.takes_differences and not (differences.refined or passed):
+        if objective.takes_differences and not differences.refined:
             differences.refine(state.x, value, gtol)
             return None
         if (
@@ -127,11 +133,14 @@ class HostRun:
         first = state = start(x)
         if self.rules.hess_inv0 is not None:
             state = self.flow.call(_with_matrix, self.solver, state, self.rules.hess_inv0)
+        passed = False
         while True:
-            status, state, check, by_gradient = self._until_it_ends(state)
+            status, state, check, by_gradient = self._until_it_ends(state, passed)
             last = self._trusts(status, state, float(first.value)) if by_gradient else status
             if last is not None:
                 return last, state, check
             again = start(state.x)
+            if passed := status == Status.CONVERGED:
+                again = self.flow.call(_with_memory, self.solver, again, state.pairs)
             record = again.record._replace(first_value=first.record.first_value)
             state = again._replace(iterations=state.iterations, record=record)
