@@ -1,7 +1,8 @@
 """Small dense matrices in plain arithmetic, which batches well and calls no library.
 
-A Jacobian is kept with a row for each variable, so `JᵀJ` is `rows rowsᵀ`. Every product here has a
-vector in it: XLA would hand any other to a library, whose overhead is more than a small fit's work.
+A Jacobian is kept with a row for each variable, so `JᵀJ` is `rows rowsᵀ`. The routines here take
+only products with a vector in them: XLA would hand any other to a library, whose overhead is more
+than a small fit's work.
 """
 
 import jax.numpy as jnp

@@ -25,7 +25,7 @@ def _leaves_box(lo: Array, up: Array, d: Array, x: Array) -> Array:
     return ((x <= lo) & (d < 0)) | ((x >= up) & (d > 0))
 
 
-def _on_bound(lo: Array, up: Array, x: Array) -> Array:
+def on_bound(lo: Array, up: Array, x: Array) -> Array:
     return (x <= lo) | (x >= up)
 
 
@@ -118,13 +118,13 @@ class Box(Space):
     def chord(self, direction: Tree, step: Array, start: Tree, end: Tree) -> Tree:
         def of_leaf(lo: Array, up: Array, d: Array, start: Array, end: Array) -> Array:
             straight = tree.ratio((end - start).astype(step.dtype), step).astype(d.dtype)
-            return jnp.where(_on_bound(lo, up, end) & (step != 0), straight, d)
+            return jnp.where(on_bound(lo, up, end) & (step != 0), straight, d)
 
         return self.map(of_leaf, direction, start, end)
 
     def secant(self, old: Direction, here: Point) -> tuple[Tree, Array]:
         """Less the variables that stayed on a bound, so a metric learns the Hessian of the rest."""
-        stayed = lambda lo, up, d, x: _on_bound(lo, up, x) & (d == 0)
+        stayed = lambda lo, up, d, x: on_bound(lo, up, x) & (d == 0)
         change = self._without(stayed, tree.subtract(here.grad, old.grad), old.vector, here.x)
         return change, tree.slope(old.grad, old.vector, old.scalars.unit)
 
@@ -139,7 +139,7 @@ class Box(Space):
         """
         vector = self._unblocked(self.project(old.vector, here.x, here.grad), here.x)
         free_grad = self.project(here.grad, here.x, here.grad)
-        arrives_or_leaves = lambda lo, up, x, d, g: _on_bound(lo, up, x) & ((d != 0) | (g != 0))
+        arrives_or_leaves = lambda lo, up, x, d, g: on_bound(lo, up, x) & ((d != 0) | (g != 0))
         new_face = self.anywhere(arrives_or_leaves, here.x, old.vector, free_grad)
         unit = old.scalars.unit
         scalars = old.scalars._replace(gd=tree.slope(old.grad, vector, unit))

@@ -15,7 +15,7 @@ from jaxcg._base.matrices import product
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile import jaxprs
 from jaxcg._compile.residuals import NOT_DIFFERENTIABLE, SecondOrder, WithResiduals, own_units
-from jaxcg._core.box import Box
+from jaxcg._core.box import Box, on_bound
 from jaxcg._core.hessian import Hessian, equilibrated
 from jaxcg._core.off_bounds import just_inside
 
@@ -126,8 +126,7 @@ def _measured(measure: Callable[[Tree], Curvature], box: Box, x: Tree) -> tuple[
         return flatten(box.map(as_number, tree.zeros_like(x), x)) > 0
 
     matters = jnp.any(at.found.rows != 0, axis=1) | jnp.any(at.found.second != 0, axis=1)
-    on_bound = where(lambda lo, up, x: (x <= lo) | (x >= up))
-    return at, where(lambda lo, up, x: lo >= up) | (on_bound & (matters | (at.grad != 0)))
+    return at, where(lambda lo, up, x: lo >= up) | (where(on_bound) & (matters | (at.grad != 0)))
 
 
 def uncertainty(

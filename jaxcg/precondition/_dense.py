@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.flat import flatten, unflatten
+from jaxcg._base.matrices import product
 from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import FIRST_SCALE, normalised
@@ -26,10 +27,6 @@ def given_matrix(inverse: Array) -> Matrix:
     return Matrix(inverse, jnp.diagonal(inverse), stored=jnp.int32(EARLY_UPDATES + 1))
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.dot(matrix, vector, precision=lax.Precision.HIGHEST)
-
-
 class DenseMatrix(Metric):
     """The metric of `Dense()`."""
 
@@ -44,14 +41,14 @@ class DenseMatrix(Metric):
         )
 
     def apply(self, memory: Matrix, x: Tree, v: Tree) -> Tree:
-        return unflatten(_times(memory.inverse, flatten(v)), v)
+        return unflatten(product(memory.inverse, flatten(v)), v)
 
     def learn(self, memory: Matrix, secant: Secant) -> Matrix:
         """`H ← (I - s y') τH (I - y s') + s s'`, for a pair with `s·y = 1`."""
         pair = normalised(secant)
         s = flatten(pair.s)
         y = flatten(pair.y)
-        hy = _times(memory.inverse, y)
+        hy = product(memory.inverse, y)
         yhy = jnp.sum(y * hy)
         # The first τ gives H its units, and the next few correct them. After that H only grows:
         # BFGS is quick to shrink a matrix that is too large, and slow to enlarge one that is small.

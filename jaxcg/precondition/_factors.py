@@ -17,16 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import ranges, tree
+from jaxcg._base.matrices import product
 from jaxcg.precondition._ring import EXACT
 
 # Both were tuned on small networks, and neither is delicate. A step this large makes the factors
 # follow the curvature as it changes, which gains more than averaging would.
 MOST_CHANGE = 0.6  # the Frobenius norm of ηE
 STEP_WEIGHT = 0.8  # being below one, it slowly enlarges the directions that no step has explored
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=EXACT)
 
 
 def _along(matrix: Array, stack: Array, axis: int) -> Array:
@@ -105,11 +102,11 @@ class FullFactor(NamedTuple):
         """The next factor, and the size that was divided out of its root."""
         identity = jnp.eye(self.root.shape[1], dtype=self.root.dtype)[None]
         change = _limited(_gram(a, axis) - STEP_WEIGHT * _gram(b, axis), rate)
-        root = _product(self.root, identity - change)
-        inverse = _product(identity + change, self.inverse)
+        root = product(self.root, identity - change)
+        inverse = product(identity + change, self.inverse)
         # One step of Newton and Schulz squares the error in the inverse.
-        error = identity - _product(inverse, root)
-        inverse = inverse + _product(error, inverse)
+        error = identity - product(inverse, root)
+        inverse = inverse + product(error, inverse)
 
         # A root that is too near singular for that goes back to its diagonal.
         lengths, size = _in_range(jnp.linalg.norm(root, axis=2))

@@ -76,9 +76,10 @@ class HostRun:
     after_step: Callable[[State, State], bool]
 
     def _meets_gtol(self, state: State) -> bool:
-        gtol = self.rules.gtol
+        if self.rules.gtol is None:
+            return False
         grad = self.objective.differences.projected(state.grad, state.x)
-        return gtol is not None and bool(np.linalg.norm(grad, self.rules.norm) <= gtol)
+        return bool(np.linalg.norm(grad, self.rules.norm) <= self.rules.gtol)
 
     def _until_it_ends(self, state: State, passed: bool) -> tuple[Status, State, Check, bool]:
         """A point that has `passed` under a rougher gradient is examined at once.
