@@ -60,8 +60,8 @@ class Flow:
     def cycles(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        """The outer loop, with one check in each turn."""
-        return while_loop(goes_on, body, carry)
+        """The outer loop, with one check in each turn. A turn leaves an ended run as it is."""
+        return while_loop(lambda carry: in_any_problem(goes_on(carry)), body, carry)
 
     def until_check(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry

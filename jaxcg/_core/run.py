@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jax import Array
 
-from jaxcg._base.flow import Flow, in_any_problem, only_if
+from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
@@ -47,7 +47,7 @@ def _concluded(solver: Solver, state: State, check: Check, report: Any) -> tuple
     return test.limit(state), check
 
 
-def checked(
+def _checked(
     solver: Solver, objective: Objective, state: State, check: Check, flow: Flow
 ) -> tuple[State, Check]:
     """Examine the point if the check is due, and recover if it fails."""
@@ -55,17 +55,35 @@ def checked(
     return flow.call(_concluded, solver, state, check, report)
 
 
-def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: Flow) -> Run:
-    """Minimise from `x`, until the run ends."""
-    algorithm, test, _ = solver
+def _begun(solver: Solver, state: State) -> tuple[State, Check]:
+    state = solver.test.limit(state)
+    return state, solver.test.first_check(state)
+
+
+def start(solver: Solver, state: State, monitor: Monitor, flow: Flow) -> Run:
+    """A run that has not yet taken a step from `state`."""
+    state, check = flow.call(_begun, solver, state)
+    return Run(state, check, monitor.start(state))
+
+
+def _after_step(
+    solver: Solver, old: State, new: State, check: Check, stops: Array | bool
+) -> tuple[State, Check]:
+    new = solver.test.limit(new, stops)
+    due = is_running(old.status) & solver.test.is_due(solver.algorithm, new, check)
+    # `Unrolled` takes a step, of no length, before a check that is already due.
+    return new, check._replace(due=check.due | due)
+
+
+def finish(solver: Solver, objective: Objective, first: Run, monitor: Monitor, flow: Flow) -> Run:
+    """Iterate until a check is due, examine and recover; and so on until the run ends."""
+    budget = solver.test.stopping.max_evaluations
 
     def step(now: Run) -> Run:
-        state, done = iterate(algorithm, objective, now.state, test.stopping.max_evaluations, flow)
+        state, done = iterate(solver.algorithm, objective, now.state, budget, flow)
         log = monitor.after_step(now.log, now.state, state, done)
-        state = test.limit(state, monitor.stops(state))
-        due = is_running(now.state.status) & test.is_due(algorithm, state, now.check)
-        due |= now.check.due  # `Unrolled` takes a step, of no length, before every check
-        return Run(state, now.check._replace(due=due), log)
+        stops = monitor.stops(state)
+        return Run(*flow.call(_after_step, solver, now.state, state, now.check, stops), log)
 
     def goes_on(now: Run) -> Array:
         return is_running(now.state.status) & ~now.check.due
@@ -74,15 +92,18 @@ def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: F
         with jax.named_scope("iterations"):
             now = flow.until_check(goes_on, step, now)
         with jax.named_scope("check"):
-            state, check = checked(solver, objective, now.state, now.check, flow)
+            state, check = _checked(solver, objective, now.state, now.check, flow)
         return Run(state, check, monitor.after_check(now.log, state))
 
-    state = test.limit(initial_state(algorithm, objective, x, flow))
-    first = Run(state, test.first_check(state), monitor.start(state))
-    unfinished = lambda now: in_any_problem(is_running(now.state.status) | now.check.due)
-    last = flow.cycles(unfinished, cycle, first)
+    last = flow.cycles(lambda now: is_running(now.state.status) | now.check.due, cycle, first)
     monitor.end(last.state)
     return last
+
+
+def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: Flow) -> Run:
+    """Minimise from `x`."""
+    state = initial_state(solver.algorithm, objective, x, flow)
+    return finish(solver, objective, start(solver, state, monitor, flow), monitor, flow)
 
 
 def check_if_stalled(solver: Solver, objective: Objective, state: State, live: Array) -> State:
@@ -91,6 +112,6 @@ def check_if_stalled(solver: Solver, objective: Objective, state: State, live: A
 
     def once_checked(state: State) -> State:
         check = solver.test.first_check(state)._replace(due=due)
-        return checked(solver, objective, state, check, Flow())[0]
+        return _checked(solver, objective, state, check, Flow())[0]
 
     return only_if(due, once_checked, state)

@@ -36,6 +36,8 @@ class HostFlow(Flow):
             carry = body(carry)
         return carry
 
+    cycles = until_check = loop
+
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
             return function(*args)

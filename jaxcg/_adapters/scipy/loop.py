@@ -1,4 +1,4 @@
-"""The run, as a loop in Python with SciPy's own ways to stop.
+"""The run, with its loops in Python and SciPy's own ways to stop.
 
 It calls the objective directly, so that may be any code at all, and its exceptions reach the
 caller. The arithmetic between the calls is the compiled iteration and the compiled examination.
@@ -14,13 +14,11 @@ from jax import Array
 
 from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._adapters.scipy.objective import HostObjective
-from jaxcg._core.checks import Check
 from jaxcg._core.direction import steepest_descent
-from jaxcg._core.iteration import initial_state, iterate
-from jaxcg._core.run import Solver, checked
+from jaxcg._core.iteration import Iteration, initial_state
+from jaxcg._core.run import Solver, finish, start
 from jaxcg._core.state import State
-from jaxcg._core.status import Status, is_running
-from jaxcg._core.stopping import UNLIMITED
+from jaxcg._core.status import Finding, Status, is_running
 from jaxcg.precondition._dense import given_matrix
 
 
@@ -55,59 +53,77 @@ def _with_matrix(solver: Solver, state: State, inverse: Array) -> State:
     return _with_memory(solver, state, memory)
 
 
-def _begun(solver: Solver, state: State) -> tuple[State, Check]:
-    state = solver.test.limit(state)
-    return state, solver.test.first_check(state)
+class _Ended(Exception):
+    """One of SciPy's rules has ended the run, in this `state`."""
+
+    def __init__(self, status: Status, state: State, by_gradient: bool = False) -> None:
+        self.status = status
+        self.state = state
+        self.by_gradient = by_gradient
 
 
-def _after_step(solver: Solver, state: State, check: Check) -> tuple[State, Check]:
-    state = solver.test.limit(state)
-    return state, check._replace(due=solver.test.is_due(solver.algorithm, state, check))
+class _Monitor(NamedTuple):
+    """A `Monitor` that ends the run by SciPy's rules, or when `on_step(old, new)` is true."""
+
+    rules: Rules
+    objective: HostObjective
+    on_step: Callable[[State, State], bool]
+
+    def _test(self, state: State) -> None:
+        rules = self.rules
+        if rules.gtol is not None and state.status not in (Status.NON_FINITE, Status.UNBOUNDED):
+            grad = self.objective.differences.projected(state.grad, state.x)
+            if np.linalg.norm(grad, rules.norm) <= rules.gtol:
+                raise _Ended(Status.CONVERGED, state, by_gradient=True)
+        if rules.maxfun is not None and self.objective.calls >= rules.maxfun:
+            raise _Ended(Status.MAX_EVALUATIONS, state)
+
+    def start(self, state: State) -> None:
+        self._test(state)
+
+    def after_step(self, log: None, old: State, new: State, done: Iteration) -> None:
+        if new.iterations > old.iterations:
+            if self.on_step(old, new):
+                raise _Ended(Status.STOPPED, new)
+            if self.rules.are_met_by(old, new):
+                raise _Ended(Status.CONVERGED, new)
+        self._test(new)
+
+    def after_check(self, log: None, state: State) -> None:
+        if is_running(state.status):
+            self._test(state)
+
+    def stops(self, state: State) -> bool:
+        return False
+
+    def end(self, state: State) -> None:
+        pass
 
 
 @dataclasses.dataclass
 class HostRun:
-    """`after_step` sees the state before and after each step, and may ask to stop."""
+    """Runs again from where it ended, for as long as a better gradient can be had."""
 
     solver: Solver
     objective: HostObjective
     rules: Rules
     flow: HostFlow
-    after_step: Callable[[State, State], bool]
+    on_step: Callable[[State, State], bool]
 
-    def _meets_gtol(self, state: State) -> bool:
-        if self.rules.gtol is None:
-            return False
-        grad = self.objective.differences.projected(state.grad, state.x)
-        return bool(np.linalg.norm(grad, self.rules.norm) <= self.rules.gtol)
-
-    def _until_it_ends(self, state: State, passed: bool) -> tuple[Status, State, Check, bool]:
+    def _until_it_ends(self, state: State, passed: bool) -> tuple[Status, State, Any, bool]:
         """A point that has `passed` under a rougher gradient is examined at once.
 
-        The last result says whether the end was decided by the gradient.
+        It gives the last `Finding` too, and whether the end was decided by the gradient.
         """
-        solver, objective, flow = self.solver, self.objective, self.flow
-        state, check = flow.call(_begun, solver, state)
-        check = check._replace(due=check.due | (passed and self.rules.gtol is None))
-        while True:
-            meaningless = state.status in (Status.NON_FINITE, Status.UNBOUNDED)
-            if self._meets_gtol(state) and not meaningless:
-                return Status.CONVERGED, state, check, True
-            if self.rules.maxfun is not None and objective.calls >= self.rules.maxfun:
-                return Status.MAX_EVALUATIONS, state, check, False
-            if check.due:
-                state, check = checked(solver, objective, state, check, flow)
-            if not is_running(state.status):
-                status = Status(int(state.status))
-                return status, state, check, status in (Status.CONVERGED, Status.NO_PROGRESS)
-            old = state
-            state, _ = iterate(solver.algorithm, objective, old, UNLIMITED, flow)
-            state, check = flow.call(_after_step, solver, state, check)
-            if state.iterations > old.iterations:
-                if self.after_step(old, state):
-                    return Status.STOPPED, state, check, False
-                if self.rules.are_met_by(old, state):
-                    return Status.CONVERGED, state, check, False
+        monitor = _Monitor(self.rules, self.objective, self.on_step)
+        try:
+            first = start(self.solver, state, monitor, self.flow)
+            first = first._replace(check=first.check._replace(due=first.check.due | passed))
+            state, check, _ = finish(self.solver, self.objective, first, monitor, self.flow)
+        except _Ended as end:
+            return end.status, end.state, Finding.NONE, end.by_gradient
+        status = Status(int(state.status))
+        return status, state, check.finding, status in (Status.CONVERGED, Status.NO_PROGRESS)
 
     def _trusts(self, status: Status, state: State, first_value: float) -> Status | None:
         """The status of a run that has ended, or None if it must go on with a better gradient."""
@@ -128,19 +144,21 @@ class HostRun:
         improves = status != Status.CONVERGED and objective.goes_to_double(state.x, first_value)
         return None if improves else status
 
-    def run(self, x: np.ndarray) -> tuple[Status, State, Check]:
-        start = lambda x: initial_state(self.solver.algorithm, self.objective, x, self.flow)
+    def run(self, x: np.ndarray) -> tuple[Status, State, Any]:
+        """The status, the last state and the last `Finding`."""
+        state_at = lambda x: initial_state(self.solver.algorithm, self.objective, x, self.flow)
         self.objective.start(x)
-        first = state = start(x)
+        first = state = state_at(x)
         if self.rules.hess_inv0 is not None:
             state = self.flow.call(_with_matrix, self.solver, state, self.rules.hess_inv0)
         passed = False
         while True:
-            status, state, check, by_gradient = self._until_it_ends(state, passed)
+            examine_at_once = passed and self.rules.gtol is None
+            status, state, finding, by_gradient = self._until_it_ends(state, examine_at_once)
             last = self._trusts(status, state, float(first.value)) if by_gradient else status
             if last is not None:
-                return last, state, check
-            again = start(state.x)
+                return last, state, finding
+            again = state_at(state.x)
             if passed := status == Status.CONVERGED:
                 again = self.flow.call(_with_memory, self.solver, again, state.pairs)
             record = again.record._replace(first_value=first.record.first_value)

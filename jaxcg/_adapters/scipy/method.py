@@ -197,10 +197,10 @@ def scipy_method(
         algorithm, _, _ = algorithm_for(method, x, None, box)
         solver = solver_for(algorithm, allows_restarts(method), loop_for_each, stopping, x)
         flow = HostFlow() if maxls is None else HostFlow(int(maxls) + 1)  # one returns to the best
-        status, state, check = HostRun(solver, objective, rules, flow, after_step).run(x)
+        status, state, finding = HostRun(solver, objective, rules, flow, after_step).run(x)
         grad = algorithm.space.true_gradient(state.grad, state.x)
     iterations = int(state.iterations)
-    message = explain(int(status), check.finding)
+    message = explain(int(status), finding)
 
     result = OptimizeResult(
         x=np.array(state.x),
