@@ -104,6 +104,10 @@ class Metric(Part):
         """The empty `memory`, made ready for a run that starts at `x`."""
         return memory
 
+    def skews(self, x: Tree) -> bool:
+        """Whether a run from variables like `x` begins a little off the way of steepest descent."""
+        return False
+
     def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
         """The first α of a run, where `gg` is `g·M⁻¹g` times `unit`."""
         return guess
@@ -123,6 +127,10 @@ class Metric(Part):
     def rescaled(self, memory: Any, x: Tree, scales: Tree, value: Array) -> Any:
         """An empty memory for a run that begins again, in these `scales` if it has room."""
         return self.init(x)
+
+    def is_overdue(self, x: Tree, iterations: Array) -> Array | bool:
+        """Whether a run has gone on for so long that it should have its scales measured."""
+        return False
 
     def gain_since_rescaling(self, memory: Any, value: Array) -> Array:
         """What the last change of scales has gained, or zero if another can do no good."""

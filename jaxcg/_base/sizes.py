@@ -32,6 +32,7 @@ MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
 # The convergence test, in products with the Hessian.
 FEWEST_PRODUCTS = 20
 MOST_PRODUCTS = 200
+ALWAYS_SEARCHED = 9  # variables, among which any saddle is searched for in full
 FEW_FOR_SADDLES = 60  # variables, among which a suspected saddle is searched for in full
 SHORT_SEARCH = 5  # the fewest products for a saddle that is not suspected
 

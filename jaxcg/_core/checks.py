@@ -14,7 +14,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._core import pullback
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.convergence import exact
+from jaxcg._core.convergence import exact, symmetry
 from jaxcg._core.convergence.exact import Verdict
 from jaxcg._core.convergence.examination import Report, examine
 from jaxcg._core.convergence.schedule import Schedule
@@ -107,7 +107,8 @@ class NewtonTest(GradientTest):
         # Two failed searches in a row are as good as a stall, and cheaper than waiting for one.
         fails_again = running & (state.record.failures == 2)
         stalled = state.status == Status.NO_PROGRESS.value
-        return stalled | is_stationary(state) | fails_again | expects_little
+        overdue = running & algorithm.metric.is_overdue(state.x, state.iterations)
+        return stalled | is_stationary(state) | fails_again | expects_little | overdue
 
     def _budget(self, state: State, check: Check) -> Array:
         return jnp.where(check.due, self.stopping.max_evaluations - evaluations(state), 0)
@@ -151,7 +152,12 @@ class ByDifferences(NewtonTest):
             (algorithm.space, objective, state, self.start, expected_gain(algorithm, state))
         )
         flow = flow.without_derivatives()
-        given = state, start, expected, check.met_saddle, budget, flow
+        # Far from a minimum, only the long differences of a stalling run show the curvature.
+        overdue = algorithm.metric.is_overdue(state.x, state.iterations)
+        idle = jnp.where(overdue, IDLE, state.record.idle)
+        state = state._replace(record=state.record._replace(idle=idle))
+        suspected = check.met_saddle | symmetry.may_be_hidden(algorithm.metric, state.x)
+        given = state, start, expected, suspected, budget, flow
         examination = lambda run_stage: examine(space, run_stage, *given)
         here = Evaluation(state.value, state.grad, state.aux)
         return self.schedule(examination, objective, flow, state.x, here)

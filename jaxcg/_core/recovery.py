@@ -41,6 +41,7 @@ def restart(
     value, grad, aux = report.evaluation
     level = value.astype(report.allowed_gain.dtype)
     missed = report.diagonal_gain > MISSED * expected_gain(algorithm, state)
+    missed |= metric.is_overdue(x, state.iterations)
     running = is_running(state.status)
     stalled = state.status == Status.NO_PROGRESS.value
     gains = metric.gain_since_rescaling(state.pairs, level) > report.allowed_gain

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import powers, ranges, tree
+from jaxcg._base import powers, ranges, sizes, tree
 from jaxcg._base.metric import Metric, Secant, Site
 from jaxcg._base.tree import Tree
 
 MOST_RESTARTS = 20  # at a kink, each would gain a little for ever
+SLOW_CYCLES = 16  # of n iterations, one of which would finish a quadratic in exact arithmetic
 FIRST_SHARE = 0.01  # of x, by which the first step moves, so as to stay in the nearest well
 
 
@@ -83,6 +84,11 @@ class Rescalable(Metric):
     def gain_since_rescaling(self, memory: Scaled, value: Array) -> Array:
         return jnp.where(memory.restarts < MOST_RESTARTS, memory.last_value - value, 0)
 
+    def is_overdue(self, x: Tree, iterations: Array) -> Array | bool:
+        """After `SLOW_CYCLES` times n iterations, and again whenever their number has doubled."""
+        is_power_of_two = iterations & (iterations - 1) == 0
+        return is_power_of_two & (iterations // SLOW_CYCLES >= max(tree.size(x), SLOW_CYCLES))
+
 
 class Rescaled(Rescalable):
     """A metric that takes scales from the start as well. Checkpoints hold them as floats."""
@@ -108,6 +114,14 @@ class Rescaled(Rescalable):
             return jnp.where(scale > 1, jnp.minimum(scale, widest.astype(scale.dtype)), 1)
 
         return memory._replace(scales=jax.tree.map(of_leaf, x))
+
+    def skews(self, x: Tree) -> bool:
+        """Among fewer variables there is no need, since the search for a saddle is complete."""
+        return tree.size(x) > sizes.ALWAYS_SEARCHED
+
+    def is_overdue(self, x: Tree, iterations: Array) -> bool:
+        """Never, since it learns the scales, and to begin again would forget the rest."""
+        return False
 
     def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
         """The `guess`, cut down to a step that gains what moving x by `FIRST_SHARE` would."""

@@ -6,7 +6,7 @@ value falls, which takes it well clear of the saddle.
 
 A variable with no curvature, such as a hidden bias in a network of zeros, gets a step so long that
 higher derivatives swamp the products. So where a suspected saddle is neither found nor ruled out,
-the search is made again with shorter differences, and the longest steps cut down to the mean.
+the search is made again with shorter differences, and the longest steps cut down.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import ranges, sizes, tree
+from jaxcg._base import powers, ranges, sizes, tree
 from jaxcg._base.code import Code, first_of
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree, ratio
@@ -84,7 +84,7 @@ def _steps(n: int, suspected: Array, spent: Array) -> Array:
     the run had to resolve.
     """
     in_full = 3 * n if n <= sizes.FEW_FOR_SADDLES else sizes.FEWEST_PRODUCTS
-    short = n + 1 if n < 2 * sizes.SHORT_SEARCH else sizes.SHORT_SEARCH
+    short = n + 1 if n <= sizes.ALWAYS_SEARCHED else sizes.SHORT_SEARCH
     return jnp.clip(spent // 6, jnp.where(suspected, in_full, short), sizes.MOST_PRODUCTS)
 
 
@@ -144,27 +144,33 @@ def _begin(
     )
 
 
-def _scales(plan: Plan, now: Search) -> Scales:
-    def of_leaf(exponent: Array) -> Array:
-        cut = jnp.minimum(exponent, plan.mean_exponent.astype(exponent.dtype))
-        return jnp.where(now.second, cut, exponent)
+def _scales(centre: Centre, plan: Plan, now: Search) -> Scales:
+    """In the second search no step is above both the mean and the usual `√eps |xᵢ|`."""
+    dtype = plan.visible.dtype
+    share = tree.epsilon(centre.x) ** 0.5 * 2**UNEVEN
 
-    return plan.scales._replace(exponents=jax.tree.map(of_leaf, plan.scales.exponents))
+    def of_leaf(exponent: Array, x: Array) -> Array:
+        usual = powers.stored(powers.log2(share * abs(x).astype(dtype)), dtype)
+        most = jnp.maximum(usual, plan.mean_exponent.astype(exponent.dtype))
+        return jnp.where(now.second, jnp.minimum(exponent, most), exponent)
+
+    return plan.scales._replace(exponents=jax.tree.map(of_leaf, plan.scales.exponents, centre.x))
 
 
 def _moves(now: Search) -> Array:
     return now.phase != Phase.SEARCHING.value
 
 
-def _offset(plan: Plan, now: Search) -> tuple[Array, Tree]:
+def _offset(centre: Centre, plan: Plan, now: Search) -> tuple[Array, Tree]:
     """A factor on the direction, and the step that it makes."""
     difference = jnp.where(now.second, plan.short, plan.difference)
     factor = jnp.where(_moves(now), now.length, jnp.sqrt(difference / now.pair.pp))
-    return factor, tree.multiply(_scales(plan, now).steps, tree.scale(factor, now.pair.direction))
+    steps = _scales(centre, plan, now).steps
+    return factor, tree.multiply(steps, tree.scale(factor, now.pair.direction))
 
 
 def point(centre: Centre, plan: Plan, now: Search) -> Tree:
-    return centre.moved_by(centre.space.inwards(_offset(plan, now)[1], centre.x))
+    return centre.moved_by(centre.space.inwards(_offset(centre, plan, now)[1], centre.x))
 
 
 def last_evaluation(centre: Centre, now: Search) -> Evaluation:
@@ -173,11 +179,11 @@ def last_evaluation(centre: Centre, now: Search) -> Evaluation:
 
 def _product(centre: Centre, plan: Plan, now: Search, grad: Tree) -> Tree:
     """The Hessian times the direction. Beside a bound, the objective is mirrored in it."""
-    factor, offset = _offset(plan, now)
+    factor, offset = _offset(centre, plan, now)
     change = tree.subtract(centre.as_direction(grad), centre.uphill)
     mirrored = lambda change, a, b: change if a is b else jnp.where(a == b, change, -change)
     change = jax.tree.map(mirrored, change, offset, centre.space.inwards(offset, centre.x))
-    return tree.scale(1 / factor, _scales(plan, now).of_gradient(change))
+    return tree.scale(1 / factor, _scales(centre, plan, now).of_gradient(change))
 
 
 def _searched(plan: Plan, old: Search, pair: Pair, eps: float) -> Search:

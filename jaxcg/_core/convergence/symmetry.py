@@ -10,10 +10,19 @@ from jax import Array
 
 from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten
+from jaxcg._base.metric import Metric
 from jaxcg._base.tree import Tree
 from jaxcg._core.differences import Centre
 
 ALIKE = 1e-5  # beside a saddle rounding errors grow, and a closer match would be missed
+
+
+def may_be_hidden(metric: Metric, x: Tree) -> bool:
+    """Whether the run may be on a plane of symmetry across the axes, which its path would not show.
+
+    Among many variables it would cost too much to suspect that of every run.
+    """
+    return sizes.ALWAYS_SEARCHED < tree.size(x) <= sizes.FEW_FOR_SADDLES and not metric.skews(x)
 
 
 def is_suspected(centre: Centre, start: Tree) -> Array:
