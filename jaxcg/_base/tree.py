@@ -205,6 +205,11 @@ def where(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda p, q: p if p is q else jnp.where(condition, p, q), a, b)
 
 
+def without(mask: Tree, tree: Tree) -> Tree:
+    """`tree`, with zeros in the entries where `mask` holds."""
+    return jax.tree.map(lambda one, leaf: jnp.where(one, 0, leaf), mask, tree)
+
+
 def stop_gradient(tree: Tree) -> Tree:
     """`lax.stop_gradient` for a tree that may hold leaves other than arrays."""
     return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, Array) else a, tree)

@@ -20,6 +20,7 @@ from jaxcg._derivatives import active_set, minimum, transposable
 from jaxcg._derivatives.linear import Operator, norm, solve_semidefinite
 from jaxcg._derivatives.minimum import Ending, Minimum
 from jaxcg._derivatives.modes import hessian_of, jvp_by_jacobian, plain_jvp
+from jaxcg._derivatives.polish import finest
 
 STEPS_PER_VARIABLE = 20  # n would do in exact arithmetic
 STEP_RANGE = 200, 100_000
@@ -84,8 +85,8 @@ def _solve(
     """`H⁻¹b`, solved and checked in the variables' own units."""
     scaling = at.scaling
     eps = tree.epsilon(b)
-    finest = max(minimum.finest(eps), FINEST_RTOL)
-    rtol = jnp.asarray(finest if options.rtol is None else options.rtol, at.zero.dtype)
+    default = max(finest(eps), FINEST_RTOL)
+    rtol = jnp.asarray(default if options.rtol is None else options.rtol, at.zero.dtype)
     size = tree.max_abs(b)
     b = tree.scale(ratio(1.0, size), b)
     scaled_size = tree.max_abs(scaling.times(b))
@@ -95,7 +96,7 @@ def _solve(
         return norm(tree.subtract(scaling.of_hessian(hessian)(u), scaled)) / norm(scaled)
 
     if options.solver is None:
-        kept = lambda v: jax.tree.map(lambda null, v: jnp.where(null, 0, v), at.null_rows, v)
+        kept = lambda v: tree.without(at.null_rows, v)
         precondition = minimum.preconditioner(scaling, inverse, at.uses_metric)
         u, solved = in_kernels(
             solve_semidefinite,
@@ -133,7 +134,7 @@ def _measured(
     options: Implicit, problem: Any, inverse: Operator, x: Tree, value: Array, ending: Ending
 ) -> Minimum:
     objective, box = lax.stop_gradient(problem)
-    goal = minimum.finest(tree.epsilon((x, value))) if options.rtol is None else options.rtol
+    goal = 8 * finest(tree.epsilon((x, value))) if options.rtol is None else options.rtol
     given = jnp.asarray(goal, ending.decrease.dtype), _limit(options, x, ending.converged)
     return in_kernels(minimum.measure, objective, box, inverse, x, value, ending, *given)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.flow import Flow
-from jaxcg._base.tree import Tree, ratio
+from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import TracedObjective
 from jaxcg._core.box import Box
 from jaxcg._core.convergence import saddle
@@ -17,7 +17,7 @@ from jaxcg._core.convergence.tolerances import Tolerances
 from jaxcg._core.differences import Centre
 from jaxcg._core.status import Finding
 from jaxcg._core.stopping import UNLIMITED
-from jaxcg._derivatives import polish, scaling
+from jaxcg._derivatives import gauge, polish, scaling
 from jaxcg._derivatives.linear import Operator, norm
 from jaxcg._derivatives.modes import hessian_of
 from jaxcg._derivatives.scaling import Scaling
@@ -43,11 +43,6 @@ class Minimum(NamedTuple):
     zero: Array  # the scaled curvature that the error in x could explain
     uses_metric: Array  # whether the run's preconditioner knows the variables' units
     sound: Array  # whether x is near a stationary point, and that is no saddle
-
-
-def finest(eps: float) -> float:
-    """The least share of x that its error can be brought to: 2e-13, or 1e-6 in float32."""
-    return min(max(8 * eps, 2e-13), 0.03)
 
 
 def preconditioner(scaling: Scaling, inverse: Operator, uses_metric: Array) -> Operator:
@@ -95,20 +90,22 @@ def measure(
         eps=tree.epsilon((x, value)),
     )
     slopes = scaling.measure(objective, first, tolerances)
-    rough = Scaling(slopes.scales.units, x)
-    uses_metric = scaling.knows_the_units(rough, inverse, first.tangent)
-    size = jnp.sqrt(slopes.norm2 + tolerances.value)
-    polished = polish.polish(
-        evaluate,
-        hessian_at,
-        preconditioner(rough, inverse, uses_metric),
-        rough,
-        first,
-        tolerances,
-        size,
-        goal,
-        jnp.where(ending.converged, limit, 0),
+    hessian = hessian_at(x)
+    sharp, null_rows = scaling.sharpened(
+        Scaling(slopes.scales.units, x), lambda v: first.tangent(hessian(first.tangent(v)))
     )
+    uses_metric = scaling.knows_the_units(sharp, inverse, first.tangent)
+    polisher = polish.Polisher(
+        evaluate=evaluate,
+        hessian_at=hessian_at,
+        precondition=preconditioner(sharp, inverse, uses_metric),
+        scaling=sharp,
+        tolerances=tolerances,
+        norm2=norm(sharp.over(first.tangent(x))) ** 2,
+        goal=goal,
+        limit=jnp.where(ending.converged, limit, 0),
+    )
+    polished, held, stays = gauge.polish_in_a_gauge(polisher, first)
     centre = polished.centre
 
     given = None, ending.converged & ~ending.examined, ending.evaluations, ending.start, False
@@ -116,24 +113,20 @@ def measure(
     _, searched = run_stage(
         _WithoutAux(objective), Flow(), saddle.STAGE, centre, budget, tolerances, slopes, *given
     )
-    hessian = hessian_at(centre.x)
-    sharp, null_rows = scaling.sharpened(
-        rough, lambda v: centre.tangent(hessian(centre.tangent(v)))
-    )
-    error = jnp.where(ending.converged, ratio(polished.slope, size), 0)
-    left = rough.times(polished.step)
-    settled = (norm(polished.step) <= polish.NEAR * size) & (polished.tries < polish.MOST_STEPS)
+    left = sharp.times(polished.step)
+    settled = norm(polished.step) <= polish.NEAR * polisher.size
+    settled &= polished.tries < polish.MOST_STEPS
     # Had it slid along a symmetry, the derivative would be that of another minimum.
     slid = lambda null, new, old: null & (abs(new - old) > polish.NEAR / 10 * abs(old))
-    slides = tree.any_true(jax.tree.map(slid, centre.tangent(null_rows), centre.x, x))
-    settled &= ~polish.meets_a_bound(centre, left) & ~slides
+    stays &= ~tree.any_true(jax.tree.map(slid, centre.tangent(null_rows), centre.x, x))
+    settled &= ~polish.meets_a_bound(centre, left) & stays
     return Minimum(
         x=centre.x,
         grad=centre.grad,
         nearby=centre.moved_by(left),
-        scaling=sharp,
-        null_rows=null_rows,
-        zero=finest(tolerances.eps) / 2 + 4 * error,
+        scaling=gauge.with_units(polisher, sharp, held, x),
+        null_rows=jax.tree.map(jnp.logical_or, null_rows, held),
+        zero=polisher.zero(jnp.where(ending.converged, polished.slope, 0)),
         uses_metric=uses_metric,
         sound=settled & (searched.finding == Finding.PASSED.value),
     )

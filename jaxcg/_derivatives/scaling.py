@@ -19,7 +19,6 @@ from jaxcg._core.differences import Centre
 from jaxcg._derivatives.linear import Operator
 
 SHARPENINGS = 3  # rounds of two products, which leave an eighth of the logarithm of an error
-NULL_BITS = 10
 MOST_SPREAD = 4.0  # bits, by which a preconditioner that knows the units may differ from them
 
 
@@ -102,16 +101,18 @@ def _logarithms(values: Tree) -> tuple[Tree, Tree, Array]:
 def sharpened(scaling: Scaling, hessian: Operator) -> tuple[Scaling, Tree]:
     """The same equilibration with exact products, and the variables whose rows are null.
 
-    Differences leave a row too small by 8 bits at most. One that is far smaller in every product
-    was seen only through higher derivatives, and must not be scaled up.
+    Differences seldom leave a row too small by more than 8 bits. One that is far smaller in every
+    product was seen only through higher derivatives, and must not be scaled up.
     """
+    null_bits = 10 if tree.epsilon(scaling.like) > 1e-10 else 20
 
     def one_product(carry: tuple[Array, Tree, Tree, Tree]) -> tuple[Array, Tree, Tree, Tree]:
         count, scales, last, null = carry
         now = scaling._replace(scales=scales)
         row = jax.tree.map(abs, now.of_hessian(hessian)(now.probe(count * 2**24)))
         logs, finite, mean = _logarithms(jax.tree.map(jnp.maximum, row, last))
-        null = jax.tree.map(lambda n, log, f: n & (~f | (log < -NULL_BITS)), null, logs, finite)
+        is_null = lambda log, finite: ~finite | (log + jnp.maximum(mean, 0) < -null_bits)
+        null = jax.tree.map(jnp.logical_and, null, jax.tree.map(is_null, logs, finite))
         factor = lambda log, null: jnp.exp2(-(jnp.where(null, 0, jnp.maximum(log, -8)) + mean) / 2)
         new = tree.multiply(jax.tree.map(factor, logs, null), scales)
         return count + 1, tree.where(count % 2 == 1, new, scales), row, null
