@@ -96,11 +96,12 @@ def _lengthening(centre: Centre, tolerances: Tolerances, now: Slopes) -> Array:
     A gradient that is noise, or that leads into a flat bowl, stops mattering over a longer step.
     One at a kink never does.
     """
-    longest = tolerances.longest_difference(now.norm2, now.noise) / max(tree.size(centre.x), 1)
+    allowed = tolerances.stalling | (tolerances.value <= tolerances.floor(now.norm2))
+    longest = tolerances.longest_difference(jnp.where(allowed, now.norm2, 0), now.noise)
+    longest = longest / max(tree.size(centre.x), 1)
     room = powers.log2(longest / now.scales.curvature / 2**0.5) >> 1
     needed = powers.log2(2**1.5 * jnp.minimum(now.steepest, 1) / tolerances.slope)
-    allowed = tolerances.stalling | (tolerances.value <= tolerances.floor(now.norm2))
-    return jnp.where(allowed, jnp.minimum(needed, room), 0)
+    return jnp.minimum(needed, room)
 
 
 def _balance(centre: Centre, tolerances: Tolerances, old: Slopes, found: Difference) -> Slopes:
