@@ -2,7 +2,7 @@
 
 Each objective is even in some of its variables, which start at zero and so never get a slope. Each
 variable and the objective have a unit of their own. With `turned`, the planes of symmetry lie
-across the axes, and the run does not suspect them. The reference is NumPy's `eigvalsh`.
+across the axes, where the run's path hides them. The reference is NumPy's `eigvalsh`.
 """
 
 import collections

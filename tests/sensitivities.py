@@ -93,13 +93,19 @@ def in_units(seed, dtype, name="default", reverse=False, with_gtol=False):
 
 
 def _operator(t, rng, kind):
-    """The second difference, a diagonal or a random matrix; plus t times a perturbation."""
+    """A matrix of this `kind`, plus t times a perturbation; and that perturbation."""
     n = 20
     ramp = np.diag(np.linspace(0, 1, n))
     second = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
     other = rng.normal(size=(2, n, n))
     other = (other + other.transpose(0, 2, 1)) / np.sqrt(8 * n)
-    start = (second + ramp, np.diag(np.arange(1.0, n + 1)), other[0] + 8 * ramp)[kind]
+    diagonal = np.diag(np.arange(1.0, n + 1))
+    start = {
+        "second difference": second + ramp,
+        "diagonal": diagonal,
+        "nearly diagonal": diagonal + 1e-3 * other[0],
+        "random": other[0] + 8 * ramp,
+    }[kind]
     return jnp.asarray(start, t.dtype) + t * jnp.asarray(other[1], t.dtype), other[1].astype(
         t.dtype
     )
@@ -133,10 +139,12 @@ def softmax(t, rng):
 
 
 SYMMETRIC = {
-    "eigenvector": subspace(1, 0),
-    "eigenvector along an axis": subspace(1, 1),
-    "subspace": subspace(3, 0),
-    "random subspace": subspace(2, 2),
+    "eigenvector": subspace(1, "second difference"),
+    "eigenvector along an axis": subspace(1, "diagonal"),
+    "eigenvector near an axis": subspace(1, "nearly diagonal"),
+    "subspace": subspace(3, "second difference"),
+    "subspace along the axes": subspace(2, "diagonal"),
+    "random subspace": subspace(2, "random"),
     "factorisation": factorisation,
     "softmax": softmax,
 }

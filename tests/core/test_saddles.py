@@ -47,6 +47,32 @@ def test_starts_on_saddles_and_planes_of_symmetry(name, dtype, size):
     assert found["minimum"] >= 98
 
 
+@pytest.mark.parametrize(("method", "dtype"), [(DEFAULT, "float32"), (Method(), "float64")])
+@pytest.mark.usefixtures("lenient")
+def test_planes_of_symmetry_that_lie_across_the_axes(method, dtype):
+    """Half of these are in units so far apart that plain CG has to be rescaled on its way."""
+    found = [saddles.outcome(i, method, dtype, [30], turned=True) for i in range(60)]
+    assert found == 60 * ["minimum"]
+
+
+def test_variables_that_start_alike_move_alike():
+    """The first direction is skewed, but not so as to break a symmetry that makes a run cheap."""
+    fun = lambda x: jnp.sum(100 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (1 - x[:, 0]) ** 2)
+    x = jaxcg.minimize(fun, np.tile([-1.2, 1.0], (8, 1)), gtol=0, max_iterations=3).x
+    assert abs(x[0, 0] + 1.2) > 0.1
+    assert_close(x, np.tile(x[0], (8, 1)), 1e-10)
+
+
+def test_a_run_ends_before_rounding_carries_it_along_a_symmetry():
+    matrix = np.diag(np.arange(1.0, 21))
+    fun = lambda x: jnp.trace(jnp.linalg.solve(x.T @ x, x.T @ matrix @ x))
+    for seed in range(10):
+        result = jaxcg.minimize(fun, np.random.default_rng(seed).normal(size=(20, 2)))
+        assert result.success
+        assert_close(result.value, 3.0)
+        assert abs(result.x).max() < 100
+
+
 @pytest.mark.parametrize("lower", [None, 0.0])
 @pytest.mark.usefixtures("single")
 def test_a_variance_component_leaves_its_maximum_at_zero(lower):

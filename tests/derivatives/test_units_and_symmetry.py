@@ -44,23 +44,55 @@ def test_in_random_units(name, dtype, reverse, with_gtol):
         [
             ("eigenvector", "float64", 1e-6, True),
             ("subspace", "float32", None, True),
+            ("eigenvector along an axis", "float64", None, False),
+            ("eigenvector near an axis", "float32", 1e-6, True),
+            ("subspace along the axes", "float64", 1e-6, False),
             ("random subspace", "float64", 1e-6, False),
             ("factorisation", "float32", None, False),
             ("softmax", "float64", 1e-6, True),
         ],
-        2,
+        5,
     ),
 )
 def test_invariant_quantities(name, dtype, gtol, reverse):
     assert list(sensitivities.under_symmetry(name, dtype, gtol, reverse, 10)) == 10 * ["right"]
 
 
-def test_a_symmetry_along_one_variable_gives_the_right_derivative_or_nan():
-    found = list(
-        sensitivities.under_symmetry("eigenvector along an axis", "float64", None, False, 10)
-    )
-    assert "wrong" not in found
-    assert found.count("right") >= 5
+def test_a_ratio_beside_larger_variables_has_its_derivative():
+    """The length of the pair is free, and its second entry is far below the error of the run."""
+
+    def ratio(t, start):
+        fun = lambda x: 1 + (x[1] / x[0] - t) ** 2 + jnp.sum((x[2:] - 5) ** 2)
+        x = jaxcg.minimize(fun, start, gtol=1e-5).x
+        return x[1] / x[0]
+
+    slope = jax.jit(jax.jacfwd(ratio))
+    for t in (0.0, 1e-8, 1e-5, 1e-2):
+        for start in np.random.default_rng(0).uniform(1, 3, (5, 4)):
+            assert_close(slope(t, start), 1.0, 1e-3)
+
+
+def test_a_weak_variable_that_is_no_symmetry_is_not_held():
+    """From afar `x[0]` stiffens as a gauge does, but it has a curvature of its own."""
+
+    def solve(t):
+        fun = lambda x: 1 + 1e-6 * (x[0] - t) ** 2 + (x[0] * x[1]) ** 2
+        return jaxcg.minimize(fun, jnp.array([1.0, 1.0])).x[0]
+
+    assert_close(jax.jacfwd(solve)(2.0), 1.0, 1e-6)
+
+
+def test_a_point_that_is_far_from_a_curve_of_minima_has_no_derivative():
+    def product(t, gtol):
+        fun = lambda x: (x[0] * x[1] - t) ** 2
+        result = jaxcg.minimize(fun, jnp.array([1.0, 3.0]), gtol=gtol)
+        return result.x.prod(), result.success
+
+    slope = jax.jit(jax.jacfwd(product, has_aux=True))
+    assert_close(slope(2.0, 1e-6)[0], 1.0, 1e-5)
+    found, success = slope(2.0, 10.0)
+    assert success
+    assert np.isnan(found)
 
 
 @pytest.mark.parametrize(("weights", "dtype"), [((1e4, 1e-4), "float32"), ((1e16, 1.0), "float64")])
