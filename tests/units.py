@@ -180,8 +180,9 @@ _gradient = jax.jit(jax.grad(objective))
 
 def by_scipy(x0, args, name):
     """The name may hold "jac" and "bounds". The objective gives Python floats, as NumPy's would."""
-    fun = lambda x: float(_objective(x.astype(x0.dtype), *args))
-    jac = (lambda x: np.array(_gradient(x.astype(x0.dtype), *args))) if "jac" in name else None
+    data = jax.device_put(args)
+    fun = lambda x: float(_objective(x.astype(x0.dtype), *data))
+    jac = (lambda x: np.array(_gradient(x.astype(x0.dtype), *data))) if "jac" in name else None
     reach = 30 / np.asarray(args[0], float)
     bounds = scipy.optimize.Bounds(-reach, reach) if "bounds" in name else None
     method, options = jaxcg.scipy_method, {"maxiter": 3000}

@@ -1,8 +1,8 @@
 """Fixes the gauge where a symmetry lies almost along a few variables.
 
 An eigenvector of a nearly diagonal matrix is the usual case. The value depends on `x₂ / x₁`, so
-where x₂ is near zero, x₁ has almost no curvature and gets a huge unit. Newton's steps and the linear
-solve would then move x₁ far, and give the derivative at another minimum. So x₁ is held instead.
+where x₂ is near zero, x₁ has almost no curvature and gets a huge unit. Newton's steps and the
+linear solve would then move x₁ far, and give the derivative at another minimum. So x₁ is held.
 """
 
 from typing import NamedTuple
