@@ -134,7 +134,8 @@ def _measured(
     options: Implicit, problem: Any, inverse: Operator, x: Tree, value: Array, ending: Ending
 ) -> Minimum:
     objective, box = lax.stop_gradient(problem)
-    goal = 8 * finest(tree.epsilon((x, value))) if options.rtol is None else options.rtol
+    above_rounding = 8 * finest(tree.epsilon((x, value)))  # steps within it slide along a symmetry
+    goal = above_rounding if options.rtol is None else options.rtol
     given = jnp.asarray(goal, ending.decrease.dtype), _limit(options, x, ending.converged)
     return in_kernels(minimum.measure, objective, box, inverse, x, value, ending, *given)
 

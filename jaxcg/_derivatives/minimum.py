@@ -28,6 +28,7 @@ class Ending(NamedTuple):
 
     converged: Array
     examined: Array  # whether it has looked for a saddle itself
+    suspected: Array  # whether it may have been held on one, for all that its path shows
     start: Tree
     decrease: Array
     evaluations: Array
@@ -108,7 +109,8 @@ def measure(
     polished, held, stays = gauge.polish_in_a_gauge(polisher, first)
     centre = polished.centre
 
-    given = None, ending.converged & ~ending.examined, ending.evaluations, ending.start, False
+    wanted = ending.converged & ~ending.examined
+    given = None, wanted, ending.evaluations, ending.start, ending.suspected
     budget = jnp.int32(UNLIMITED)
     _, searched = run_stage(
         _WithoutAux(objective), Flow(), saddle.STAGE, centre, budget, tolerances, slopes, *given
