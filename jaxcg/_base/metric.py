@@ -87,6 +87,11 @@ class Metric(Part):
         """Whether it chooses the length of each step itself, so that a search need only shorten."""
         return False
 
+    @property
+    def may_skew(self) -> bool:
+        """Whether a run may begin a little off the way of steepest descent."""
+        return False
+
     def evaluate(self, objective: Any, x: Tree) -> tuple[tuple[Array, Any], Tree, Any]:
         """The objective with its gradient, and whatever else the metric measures at each trial."""
         output, grad = objective.with_grad(x)
@@ -103,10 +108,6 @@ class Metric(Part):
     def start(self, memory: Any, x: Tree, grad: Tree, site: Site) -> Any:
         """The empty `memory`, made ready for a run that starts at `x`."""
         return memory
-
-    def skews(self, x: Tree) -> bool:
-        """Whether a run from variables like `x` begins a little off the way of steepest descent."""
-        return False
 
     def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
         """The first α of a run, where `gg` is `g·M⁻¹g` times `unit`."""

@@ -12,9 +12,9 @@ from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.part import Part, static
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Expansion, Objective
-from jaxcg._core import pullback
+from jaxcg._core import pullback, symmetry
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.convergence import exact, symmetry
+from jaxcg._core.convergence import exact
 from jaxcg._core.convergence.exact import Verdict
 from jaxcg._core.convergence.examination import Report, examine
 from jaxcg._core.convergence.schedule import Schedule

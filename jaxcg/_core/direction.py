@@ -12,12 +12,12 @@ from jaxcg._base.flow import Flow
 from jaxcg._base.metric import Metric, Secant, Site
 from jaxcg._base.products import Products, Rule
 from jaxcg._base.tree import Tree, ratio
+from jaxcg._core import symmetry
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import Direction, DirectionScalars, Point, State, Step, direction_of
 from jaxcg.restart import Reason
 
 GUESS_BLEND = 1 / 3  # the weight of the last decrease in the geometric mean; chosen by measurement
-SKEW = 0.1  # less would be lost in the tolerances of float32
 GUESS_SPREAD = 1e4  # how far apart the two estimates of the next step are allowed to be
 
 
@@ -94,25 +94,12 @@ def steepest_descent(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> 
     return algorithm.space.feasible(Direction(grad, tree.negate(z), scalars), x)
 
 
-def _skewed(direction: Direction) -> Direction:
-    """`dᵢ (1 + SKEW |dᵢ| / max|d|)`, which leaves any plane of symmetry that lies across the axes.
-
-    Only the symmetries that swap variables or flip their signs are kept, and those can be seen.
-    """
-    grad, vector, scalars = direction
-    share = ratio(SKEW, tree.max_abs(vector))
-    weights = jax.tree.map(lambda leaf: 1 + share * abs(leaf).astype(share.dtype), vector)
-    vector = tree.multiply(weights, vector)
-    return Direction(grad, vector, scalars._replace(gd=tree.slope(grad, vector, scalars.unit)))
-
-
 def initial_direction(
     algorithm: Algorithm, memory: Any, x: Tree, value: Array, grad: Tree, flow: Flow
 ) -> Direction:
     """Steepest descent, with a first step for a run that knows nothing of the curvature."""
     direction = steepest_descent(algorithm, memory, x, grad)
-    if algorithm.metric.skews(x):
-        direction = _skewed(direction)
+    direction = symmetry.leaving(algorithm.metric, direction)
     gg = direction.scalars.gg
     unit = direction.scalars.unit
     sizes = tree.max_abs(x), tree.max_abs(direction.vector)

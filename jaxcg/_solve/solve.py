@@ -14,8 +14,7 @@ from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
 from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
-from jaxcg._core import recovery
-from jaxcg._core.convergence.symmetry import may_be_hidden
+from jaxcg._core import recovery, symmetry
 from jaxcg._core.pullback import penalised, stiffness
 from jaxcg._core.retraction import Retraction
 from jaxcg._core.run import Run, Solver, run
@@ -80,7 +79,7 @@ def _with_derivatives(
     ending = Ending(
         converged=state.status == Status.CONVERGED.value,
         examined=jnp.asarray(stopping.gtol is None) & (stopping.rtol == 0),
-        suspected=jnp.asarray(may_be_hidden(metric, problem.x)),
+        suspected=jnp.asarray(symmetry.may_be_hidden(metric, problem.x)),
         start=problem.x,
         decrease=jnp.maximum(first_value - state.value.astype(first_value.dtype), 0),
         evaluations=evaluations(state),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import powers, ranges, sizes, tree
+from jaxcg._base import powers, ranges, tree
 from jaxcg._base.metric import Metric, Secant, Site
 from jaxcg._base.tree import Tree
 
@@ -93,6 +93,8 @@ class Rescalable(Metric):
 class Rescaled(Rescalable):
     """A metric that takes scales from the start as well. Checkpoints hold them as floats."""
 
+    may_skew = True
+
     def _stored(self, scales: Tree) -> Tree:
         return scales
 
@@ -114,10 +116,6 @@ class Rescaled(Rescalable):
             return jnp.where(scale > 1, jnp.minimum(scale, widest.astype(scale.dtype)), 1)
 
         return memory._replace(scales=jax.tree.map(of_leaf, x))
-
-    def skews(self, x: Tree) -> bool:
-        """Among fewer variables there is no need, since the search for a saddle is complete."""
-        return tree.size(x) > sizes.ALWAYS_SEARCHED
 
     def is_overdue(self, x: Tree, iterations: Array) -> bool:
         """Never, since it learns the scales, and to begin again would forget the rest."""

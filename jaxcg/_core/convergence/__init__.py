@@ -9,5 +9,5 @@ may never have moved along the direction that matters.
 1. `slope` finds the variables' scales and the noise, and tests each entry of the gradient.
 2. `newton` finds Newton's step in those scales, by linear CG.
 3. `flat` makes long moves where curvature says nothing, as on a plateau.
-4. `saddle` looks for negative curvature, and longer where `symmetry` makes it likely.
+4. `saddle` looks for negative curvature, and longer where a symmetry makes it likely.
 """

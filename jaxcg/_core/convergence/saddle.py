@@ -19,7 +19,7 @@ from jaxcg._base import powers, ranges, sizes, tree
 from jaxcg._base.code import Code, first_of
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree, ratio
-from jaxcg._core.convergence import symmetry
+from jaxcg._core import symmetry
 from jaxcg._core.convergence.curvature import Pair, first_pair, next_pair
 from jaxcg._core.convergence.slope import Slopes
 from jaxcg._core.convergence.stage import Stage
