@@ -90,18 +90,26 @@ def _first_curvature(centre: Centre, tolerances: Tolerances, now: Slopes, change
     return jnp.maximum(total / float(max(tree.size(centre.x), 1)), ranges.smallest(total.dtype))
 
 
+def _is_beside_a_bound(centre: Centre, scales: Scales) -> Array | bool:
+    """Whether some variable with a slope is within one step of a bound."""
+    grad = centre.uphill
+    inside = centre.space.interior(grad, centre.x, scales.steps)
+    return inside is not grad and tree.any_true(jax.tree.map(jnp.not_equal, inside, grad))
+
+
 def _lengthening(centre: Centre, tolerances: Tolerances, now: Slopes) -> Array:
     """The doublings of every step after which a slope that is too steep might pass.
 
     A gradient that is noise, or that leads into a flat bowl, stops mattering over a longer step.
-    One at a kink never does.
+    One at a kink never does. Until a run stalls, only a gain that is lost in rounding is excused,
+    and none beside a bound, where the next step may land on it exactly.
     """
-    allowed = tolerances.stalling | (tolerances.value <= tolerances.floor(now.norm2))
-    longest = tolerances.longest_difference(jnp.where(allowed, now.norm2, 0), now.noise)
-    longest = longest / max(tree.size(centre.x), 1)
-    room = powers.log2(longest / now.scales.curvature / 2**0.5) >> 1
+    stalls = tolerances.stalling | (tolerances.value <= tolerances.floor(now.norm2))
+    longest = tolerances.longest_difference(jnp.where(stalls, now.norm2, 0), now.noise)
+    room = powers.log2(longest / max(tree.size(centre.x), 1) / now.scales.curvature / 2**0.5) >> 1
     needed = powers.log2(2**1.5 * jnp.minimum(now.steepest, 1) / tolerances.slope)
-    return jnp.minimum(needed, room)
+    waits = ~stalls & _is_beside_a_bound(centre, now.scales)
+    return jnp.where(waits, 0, jnp.minimum(needed, room))
 
 
 def _balance(centre: Centre, tolerances: Tolerances, old: Slopes, found: Difference) -> Slopes:
