@@ -6,6 +6,7 @@ import jaxcg
 from tests.common import START, assert_close, rosenbrock
 
 
+@pytest.mark.long
 def test_convergence_draws_the_rows_that_were_used():
     batch = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x, history=True, max_iterations=99))(
         np.stack([START, 0 * START])

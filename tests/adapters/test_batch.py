@@ -21,6 +21,7 @@ def fits(penalties, **options):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("wrap", "chunk"), [(lambda f: f, None), (jax.jit, 2), (jax.jit, 100)])
 def test_results_are_those_of_vmap(wrap, chunk):
     penalties, options = (
@@ -35,6 +36,7 @@ def test_results_are_those_of_vmap(wrap, chunk):
     assert result.status[-1] == Status.NON_FINITE
 
 
+@pytest.mark.long
 def test_gradients_reach_batched_and_shared_arguments():
     def total(solve):
         return jax.grad(lambda c, targets: jnp.sum(solve(c, targets) ** 2), (0, 1))(
@@ -51,6 +53,7 @@ def test_gradients_reach_batched_and_shared_arguments():
     )
 
 
+@pytest.mark.long
 def test_axes_trees_and_carried_leaves():
     x0 = {"x": np.random.default_rng(0).normal(size=(2, 5)), "tag": np.arange(5), "name": "a"}
     fun = lambda p, kind: rosenbrock(p["x"] - p["tag"].astype(float))
@@ -59,6 +62,7 @@ def test_axes_trees_and_carried_leaves():
     assert (result.x["name"], result.x["tag"].tolist()) == ("a", [0, 1, 2, 3, 4])
 
 
+@pytest.mark.long
 def test_it_uses_every_device_and_compiles_once():
     assert len(fits(PENALTIES[:36]).x.devices()) == 4
     with Compilations() as compilations:
@@ -67,6 +71,7 @@ def test_it_uses_every_device_and_compiles_once():
     assert fits(PENALTIES[:0]).x.shape == (0, 5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chunk", [None, 3])
 def test_threads_share_out_a_batch_on_one_device(chunk, monkeypatch, capsys):
     monkeypatch.setattr(chunks, "_cores", lambda: 3)
@@ -81,6 +86,7 @@ def test_threads_share_out_a_batch_on_one_device(chunk, monkeypatch, capsys):
     assert "259/259" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_progress_counts_finished_problems(capsys):
     fits(PENALTIES, progress=True, chunk_size=4)
     jax.effects_barrier()

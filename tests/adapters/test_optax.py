@@ -58,6 +58,7 @@ def train(optimizer, fun, params, steps, cached=False):
     return params, state
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
@@ -78,6 +79,7 @@ def test_the_iterates_and_the_evaluations_are_those_of_minimize(method):
     assert (fun.gradients, fun.values) == (result.gradient_evaluations, result.value_evaluations)
 
 
+@pytest.mark.long
 def test_a_learned_metric_starts_in_the_units_that_minimize_does():
     unit = np.array([1e-4, 1e3])
     fun = lambda x: rosenbrock(x * unit)
@@ -86,6 +88,7 @@ def test_a_learned_metric_starts_in_the_units_that_minimize_does():
     assert (abs(params * unit - START) > 1e-2).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_it_compiles_once_and_stays_put_after_convergence(dtype):
     optimizer, params = jaxcg.conjugate_gradient(), jnp.array([-1.2, 1.0], dtype)
@@ -101,6 +104,7 @@ def test_it_compiles_once_and_stays_put_after_convergence(dtype):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(later_state))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -133,6 +137,7 @@ def test_a_projection_after_it():
     assert_close(train(optimizer, fun, jnp.ones(3), 60)[0], np.array([1.0, 0, 2]), 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["masked", "partition"])
 def test_on_part_of_the_parameters(kind):
     params, cg = {"free": jnp.zeros(5), "frozen": jnp.array(0.1)}, jaxcg.conjugate_gradient()
@@ -168,6 +173,7 @@ def test_a_failed_search_harms_nothing_and_the_next_step_recovers():
         assert loss(params) < loss(same)
 
 
+@pytest.mark.long
 def test_large_batches_that_change():
     features, targets = regression(rows=20_000)
     fun = lambda w, rows: ridge(w, 0.0, jnp.asarray(features)[rows], jnp.asarray(targets)[rows])
@@ -233,6 +239,7 @@ LOOPS = {  # the parameters, the loss and its extra arguments; every minimum is 
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LOOPS)
 def test_a_loop_that_works_with_lbfgs_works(name):
     params, fun, extra = LOOPS[name]
@@ -241,6 +248,7 @@ def test_a_loop_that_works_with_lbfgs_works(name):
         assert_close(np.asarray(found, float), np.full(2, 2.0), 0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
 def test_the_cache_serves_half_precision_parameters_with_either_loss(dtype):
     fun = lambda p: jnp.sum((p.astype(dtype) - 2) ** 2)

@@ -21,6 +21,7 @@ def _x64_is_off():
         yield
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fun", "jac"),
     [
@@ -45,6 +46,7 @@ def test_numpy_and_jax_objectives_in_double_precision(fun, jac):
     assert jnp.zeros(()).dtype == "float32"
 
 
+@pytest.mark.long
 def test_a_tolerance_below_the_error_of_central_differences_is_met():
     for x0 in np.random.default_rng(0).normal(size=(12, 3)):
         result = minimize(rosen, x0=x0, tol=1e-10)
@@ -59,6 +61,7 @@ def test_differences_that_round_to_zero_are_no_success(offset, success):
     assert abs(4 * (result.x - 2) ** 3).max() < (2e-5 if success else 10)
 
 
+@pytest.mark.long
 def test_the_iterates_are_those_of_minimize_and_the_counts_are_true():
     calls, seen = [], []
     fun = lambda x, c: calls.append("f") or c * rosen(x)
@@ -113,6 +116,7 @@ def test_constraints_are_refused():
         minimize(rosen, constraints={"type": "eq", "fun": sum})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jac", [rosen_der, None])
 @pytest.mark.parametrize(
     "bounds",
@@ -150,6 +154,7 @@ def test_it_stands_in_for_l_bfgs_b_in_a_gaussian_process():
     assert_close(ours, theirs, 1e-3)
 
 
+@pytest.mark.long
 def test_random_draws_are_the_users_own():
     draw = lambda: jax.random.normal(jax.random.key(0), (2,))
     for tol in (None, 1e-12):  # the second is beyond float32, and x64 would draw other numbers
@@ -180,6 +185,7 @@ def catching(x):
         return jnp.array(1e10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fun", "start", "answer"),
     [
@@ -225,6 +231,7 @@ def stop(_):
     raise StopIteration
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fun", "given"),
     [
@@ -243,6 +250,7 @@ def test_the_status_is_as_good_as_that_of_scipys_cg(fun, given):
     )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_whatever_scipys_cg_solves_is_solved():
     terms = [

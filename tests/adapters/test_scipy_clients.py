@@ -18,12 +18,14 @@ minimize = functools.partial(scipy.optimize.minimize, method=jaxcg.scipy_method)
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
+@pytest.mark.long
 def test_a_bound_within_the_usual_gtol_is_no_solution():
     fun, jac = lambda x: ((x[0] - 3e-6) / 1e-6) ** 2, lambda x: 2e12 * (x - 3e-6)
     result = minimize(fun, [7e-6], jac=jac, bounds=[(0, 8e-6)])
     assert result.success and abs(result.x[0] / 3e-6 - 1) < 1e-6
 
 
+@pytest.mark.long
 def test_a_huge_variable_and_one_with_a_huge_offset():
     data = 9e15 + 1.5e15 * np.random.default_rng(0).normal(size=60)
     result = minimize(lambda x: np.sum(((data - x) / 1.5e15) ** 2), [1e15])
@@ -32,6 +34,7 @@ def test_a_huge_variable_and_one_with_a_huge_offset():
     assert result.success and abs(result.x[0] - 1e7 - 1) < 1e-4
 
 
+@pytest.mark.long
 def test_ohms_and_farads():
     omega = 2 * np.pi * np.geomspace(1e3, 1e7, 25)
     impedance = lambda r, c: r / np.hypot(1, omega * r * c)
@@ -62,6 +65,7 @@ def test_a_garch_likelihood_agrees_with_nelder_mead_in_better_units():
     np.testing.assert_allclose(result.x, peer.x * scale, rtol=0.01)
 
 
+@pytest.mark.long
 def test_a_large_value_and_a_given_step_that_is_too_short():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(2000, 3))
@@ -76,6 +80,7 @@ def test_a_large_value_and_a_given_step_that_is_too_short():
     np.testing.assert_allclose(result.x, [data.mean(), data.std()], rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", quick_then_slow(["scipy-jac-bounds", "scipy"], 1))
 def test_fits_in_random_units(name, lenient):
     outcomes = [units.outcome(seed, name, "float64")[0] for seed in range(30)]
@@ -85,6 +90,7 @@ def test_fits_in_random_units(name, lenient):
 START = [-1.2, 1, 0]
 
 
+@pytest.mark.long
 def test_the_options_of_l_bfgs_b():
     solve = lambda **options: minimize(rosen, START, jac=rosen_der, constraints={}, options=options)
     short = solve(maxfun=10)
@@ -152,6 +158,7 @@ def test_lmfit_really_calls_it():
     assert result.jaxcg_status == jaxcg.Status.CONVERGED and "height" in lmfit.fit_report(result)
 
 
+@pytest.mark.long
 def test_basinhopping_and_shgo_find_the_lowest_well_within_bounds():
     fun = lambda x: np.sum(x**4 - 16 * x**2 + 5 * x) / 2
     local = {"method": jaxcg.scipy_method}

@@ -35,6 +35,7 @@ def trainer(optimizer, cached):
     return jax.jit(lambda batches: jax.lax.scan(step, (PARAMS, optimizer.init(PARAMS)), batches)[0])
 
 
+@pytest.mark.long
 def test_the_cached_loop_is_right_for_fixed_points_and_for_new_ones():
     train = trainer(jaxcg.optimizer(), cached=True)
     fixed = np.broadcast_to(POINTS[0], POINTS.shape)
@@ -49,6 +50,7 @@ def test_the_cached_loop_is_right_for_fixed_points_and_for_new_ones():
     assert 2 * len(POINTS) - 1 <= state.gradient_evaluations < 2.4 * len(POINTS)
 
 
+@pytest.mark.long
 def test_the_checksum_sees_a_change_in_data_of_any_kind():
     rng = np.random.default_rng(0)
     table = rng.integers(0, 2, (20, 3))
@@ -62,6 +64,7 @@ def test_the_checksum_sees_a_change_in_data_of_any_kind():
     assert checksum([jnp.ones(2), jnp.zeros(2)]) != checksum([jnp.zeros(2), jnp.ones(2)])
 
 
+@pytest.mark.long
 def test_a_loss_with_metrics():
     with_metrics = lambda x: (jnp.sum((x - 2) ** 2), {"largest": x.max(), "name": "any"})
     x = jnp.zeros(2)

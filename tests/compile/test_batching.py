@@ -19,6 +19,7 @@ def not_one_kernel(x, target):
     return cheap(jnp.flip(jnp.cumsum(jnp.flip(x))), jnp.flip(jnp.cumsum(jnp.flip(target))))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fun", [cheap, not_one_kernel])
 def test_nested_vmap_and_grad_over_chunks_of_unequal_size(fun):
     targets = np.random.default_rng(0).normal(size=(2, 131, 3))
@@ -44,6 +45,7 @@ def test_the_solver_does_not_grow_with_the_leaves():
     assert length(60) - length(10) < 50 * 18  # to gather, stack and pack each leaf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(), (1,), (7,), (3, 5), (2, 0)])
 def test_many_leaves_of_one_shape_have_the_right_solution_and_derivative(shape):
     targets = list(np.random.default_rng(0).normal(size=(9, *shape))) + [np.arange(4.0)]
@@ -75,6 +77,7 @@ def lockstep_widths(fun, starts, **options):
     return set(map(int, re.findall(r"lockstep_(\d+)", program.as_text(debug_info=True))))
 
 
+@pytest.mark.long
 @pytest.mark.newest
 @pytest.mark.parametrize("options", [{}, {"lower": -2.0}, {"method": jaxcg.Method()}])
 def test_under_vmap_small_solves_run_one_by_one(options):
@@ -82,6 +85,7 @@ def test_under_vmap_small_solves_run_one_by_one(options):
     assert lockstep_widths(rosenbrock, np.zeros((300, 3)), **options) == set()
 
 
+@pytest.mark.long
 @pytest.mark.newest
 def test_under_vmap_other_solves_run_in_chunks():
     fun = lambda x: not_one_kernel(x, jnp.ones(3))

@@ -90,6 +90,7 @@ WAYS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", WAYS)
 def test_a_changed_number_is_used_and_compiles_nothing(way, monkeypatch):
     assert_close(WAYS[way](), 1.0, 1e-4)
@@ -235,6 +236,7 @@ PARTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("part", PARTS)
 def test_the_users_parts_are_used_as_they_are_now(part, monkeypatch):
     def run():
@@ -282,6 +284,7 @@ def random_objective(rng):
     return pick(lambda f: f, lambda f: f, jax.jit, jax.checkpoint)(term)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_a_warm_cache_gives_what_jax_gives_with_none(seed):
     rng = np.random.default_rng(seed)
@@ -299,6 +302,7 @@ def test_a_warm_cache_gives_what_jax_gives_with_none(seed):
             assert (start == x).all() or state.value < fun(x)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "wrap",
     [

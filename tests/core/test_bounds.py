@@ -43,6 +43,7 @@ def boxed_problem(seed, n=8):
     return 3 * rng.normal(size=n), (matrix, 10 * b), lower, upper
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", quick_then_slow(METHODS, 3))
 def test_the_end_is_a_kkt_point_and_nothing_outside_is_evaluated(name):
     outside = []
@@ -68,6 +69,7 @@ def test_the_end_is_a_kkt_point_and_nothing_outside_is_evaluated(name):
     assert not np.any(outside)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_zeros_are_those_of_nnls_in_any_units(dtype):
     rng = np.random.default_rng(0)
@@ -109,6 +111,7 @@ def test_many_bounds_become_active_in_one_step():
     assert_close(result.x, targets.clip(-1, 1), 1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", quick_then_slow(["bfloat16", "float32", "float64"], 1))
 def test_a_prefix_of_a_pytree_and_exact_bounds_in_every_dtype(dtype):
     x0 = {
@@ -174,6 +177,7 @@ def by_optax_with_a_metric(*given, **bounds):
     return by_optax(*given, **bounds, method=methods.automatic())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("entry", quick_then_slow([by_step, by_optax, by_optax_with_a_metric], 2))
 @pytest.mark.usefixtures("lenient")
 def test_a_stepped_run_ends_on_the_same_bounds(entry):
@@ -189,6 +193,7 @@ def test_a_stepped_run_ends_on_the_same_bounds(entry):
         assert (((x == lower) | (x == upper)) == on_a_bound).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("derivative", "mode"),
     [
@@ -234,6 +239,7 @@ def test_mistakes_are_named(options, error, words):
         jaxcg.minimize(lambda x: jnp.sum(abs(x) ** 2), **{"x0": np.ones(2)} | options)
 
 
+@pytest.mark.long
 def test_traced_bounds_are_swept_and_bad_ones_give_a_status():
     solve = lambda low: jaxcg.minimize(lambda x: x**2, 1.5, lower=low, upper=2)
     result = jax.vmap(solve)(jnp.array([-1, 1, 3, jnp.nan]))

@@ -112,6 +112,7 @@ _both = jax.jit(jax.value_and_grad(objective))
 ENTRIES = [by_minimize, by_step, by_batch, by_optax, by_scipy]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("entry", ENTRIES)
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_the_minimum_is_found(name, entry):
@@ -122,6 +123,7 @@ def test_the_minimum_is_found(name, entry):
         assert status == Status.CONVERGED or (name, entry) == ("huge", by_scipy)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("entry", ENTRIES)
 @pytest.mark.parametrize("name", HOPELESS)
 def test_failure_is_named(name, entry):
@@ -142,6 +144,7 @@ SEARCHES = [
 WEIGHTS = np.arange(1.0, 51)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("search", quick_then_slow(SEARCHES, 2))
 def test_every_rule_and_wolfe_search(search):
     @functools.partial(jax.jit, static_argnums=0)

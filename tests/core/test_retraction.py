@@ -40,6 +40,7 @@ METHODS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", quick_then_slow(list(METHODS), 3))
 def test_the_lowest_subspace_is_found_and_the_objective_sees_only_frames(name):
     def guarded(frame):
@@ -58,6 +59,7 @@ def test_gtol_tests_the_gradient_along_the_set():
     assert_close(result.grad, along, 1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 1e-3)])
 def test_from_an_eigenvector_along_an_axis_it_goes_on_to_the_lowest_and_has_its_derivative(
     dtype, tolerance
@@ -76,6 +78,7 @@ def test_from_an_eigenvector_along_an_axis_it_goes_on_to_the_lowest_and_has_its_
     assert_close(slope / 10, np.r_[0, -MATRIX[1:, 0] / (diagonal[1:] - 1)] / 10, tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("derivative", quick_then_slow([jaxcg.Implicit(), jaxcg.Unrolled(80)], 1))
 def test_an_invariant_of_a_complex_subspace_has_the_derivative_of_eigh(derivative, lenient):
     hermitian = MATRIX + 1j * (np.triu(MATRIX, 1) - np.tril(MATRIX, -1))
@@ -89,6 +92,7 @@ def test_an_invariant_of_a_complex_subspace_has_the_derivative_of_eigh(derivativ
     assert_close(jax.value_and_grad(by_jaxcg)(1.0), jax.value_and_grad(by_eigh)(1.0), 1e-6)
 
 
+@pytest.mark.long
 def test_a_pytree_under_vmap_follows_a_set_that_moves():
     """The nearest point of a sphere to c is `r c / |c|`, whatever the free variable's units."""
     centre = np.array([3.0, 0, 4])
@@ -103,6 +107,7 @@ def test_a_pytree_under_vmap_follows_a_set_that_moves():
     assert_close(jax.vmap(jax.jacrev(nearest))(np.array([1.0, 9])), np.tile(centre / 5, (2, 1)))
 
 
+@pytest.mark.long
 def test_a_simplex_has_exact_zeros_and_their_derivatives():
     def nearest(c):
         fun = lambda x: jnp.where(x.min() >= 0, jnp.sum((x - c) ** 2), -1e9)
@@ -115,6 +120,7 @@ def test_a_simplex_has_exact_zeros_and_their_derivatives():
     assert_close(pull_back(np.eye(4)[0])[0], np.array([0.5, -0.5, 0, 0]))
 
 
+@pytest.mark.long
 def test_spins_from_a_random_start_end_in_a_minimum_in_float32():
     with jax.enable_x64(False):
         job = sciences.spins(side=8, field=1.0)
@@ -124,6 +130,7 @@ def test_spins_from_a_random_start_end_in_a_minimum_in_float32():
     assert_close(result.x, np.broadcast_to([0.0, 0, 1], start.shape), 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.newest
 def test_steps_batches_and_sharded_frames():
     state = Method().init(trace, START[:, 0], retract=unit)

@@ -26,6 +26,7 @@ def double_well(x):
     return jnp.sum(x**4 - 3 * x**2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "dtype", "size"),
     quick_then_slow(
@@ -47,6 +48,7 @@ def test_starts_on_saddles_and_planes_of_symmetry(name, dtype, size):
     assert found["minimum"] >= 98
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "dtype"), [(DEFAULT, "float32"), (Method(), "float64")])
 @pytest.mark.usefixtures("lenient")
 def test_planes_of_symmetry_that_lie_across_the_axes(method, dtype):
@@ -63,6 +65,7 @@ def test_variables_that_start_alike_move_alike():
     assert_close(x, np.tile(x[0], (8, 1)), 1e-10)
 
 
+@pytest.mark.long
 def test_a_run_ends_before_rounding_carries_it_along_a_symmetry():
     matrix = np.diag(np.arange(1.0, 21))
     fun = lambda x: jnp.trace(jnp.linalg.solve(x.T @ x, x.T @ matrix @ x))
@@ -73,6 +76,7 @@ def test_a_run_ends_before_rounding_carries_it_along_a_symmetry():
         assert abs(result.x).max() < 100
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lower", [None, 0.0])
 @pytest.mark.usefixtures("single")
 def test_a_variance_component_leaves_its_maximum_at_zero(lower):
@@ -86,6 +90,7 @@ def test_a_variance_component_leaves_its_maximum_at_zero(lower):
         np.testing.assert_allclose(both(34.0, start), (0.268328, 0.014907), rtol=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("single")
 def test_the_way_down_is_the_same_on_every_run():
     results = jax.vmap(lambda x: jaxcg.minimize(double_well, x))(jnp.zeros((2, 3)))
@@ -94,6 +99,7 @@ def test_the_way_down_is_the_same_on_every_run():
     assert (results.x[0] == results.x[1]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [DEFAULT, Method()])
 def test_a_stepped_run_leaves_a_maximum(method):
     last = states_of(method, double_well, np.zeros(1), 200)[-1]
@@ -117,6 +123,7 @@ def test_a_papers_method_stops_and_says_why():
     assert "saddle or a maximum" in result.message
 
 
+@pytest.mark.long
 def test_a_given_gtol_is_still_met_on_a_maximum_and_a_limit_is_no_success():
     assert jaxcg.minimize(double_well, 0.0, gtol=1e-6).x == 0
     assert jaxcg.minimize(double_well, 0.0, max_evaluations=2).status == Status.MAX_EVALUATIONS
@@ -133,6 +140,7 @@ def test_four_atoms_on_a_square_fold_into_a_tetrahedron():
     assert_close(result.value, -6.0, 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("single")
 def test_a_network_of_zeros_with_thousands_of_parameters_is_fitted():
     inputs = np.random.default_rng(0).normal(size=(200, 30))
@@ -154,6 +162,7 @@ def test_hidden_units_that_start_alike_come_apart():
     assert jaxcg.minimize(loss, jnp.full((3, 2), 0.5)).value < 1e-12
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_flat_direction_is_no_saddle(dtype):
     kinds = [
@@ -170,6 +179,7 @@ def test_a_flat_direction_is_no_saddle(dtype):
     assert_close(result.x, starts, 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_value_that_falls_for_ever_is_no_success(dtype):
     fun = lambda x, weight: weight * x[0] ** 2 - jnp.log(x[1])
@@ -179,6 +189,7 @@ def test_a_value_that_falls_for_ever_is_no_success(dtype):
         assert np.isfinite(result.value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", quick_then_slow(["float32", "float64"], 1))
 @pytest.mark.parametrize("method", [DEFAULT, Method()])
 def test_an_infinite_slope_on_a_bound_strands_no_other_variable(method, dtype):

@@ -19,6 +19,7 @@ KINDS = [
 STARTS = np.array([[-1.2, 1], [0, 0], [3, 800], [1, 2], [1, -2]])
 
 
+@pytest.mark.long
 def test_both_schedules_come_to_the_same_end(monkeypatch):
     def solve(kind, start):
         fun = lambda x: (jax.lax.switch(kind, KINDS, x), x.sum())

@@ -53,6 +53,7 @@ def with_sloppy_search(method):
     return Method(method.beta, sloppy(type(search), search.c2), method.restart)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("search", "exact"), [(linesearch.StrongWolfe(1e-10, 1e-9), True), (linesearch.Armijo(), False)]
 )
@@ -72,6 +73,7 @@ def test_every_member_is_linear_cg_with_exact_steps(search, exact):
     assert result.success.all() == exact
 
 
+@pytest.mark.long
 def test_family_theorem_3_1():
     holds = functools.partial(descends_within, bound=1 / (1 - 1.2 * 0.4))
     assert holds(rows(lambda *m: with_sloppy_search(methods.family(*m, sigma=0.4, xi=0.2))))
@@ -96,6 +98,7 @@ def test_family_theorem_4_3_can_be_read_from_the_history():
     assert not growth_is_bounded(lambda *m: with_sloppy_search(methods.family(*m, sigma=0.4)))
 
 
+@pytest.mark.long
 def test_family_theorem_4_6():
     history = rows(
         lambda _, mu, omega: with_sloppy_search(methods.family_asymmetric(mu, omega, sigma=0.4))
@@ -110,6 +113,7 @@ def test_family_theorem_4_6():
     assert (rows(unrestarted).beta < 0).any()
 
 
+@pytest.mark.long
 def test_family_theorem_4_7():
     def holds(method):
         result = runs(lambda *_: method)
@@ -196,6 +200,7 @@ def test_convergence_theorem_4_2():
     np.testing.assert_allclose(follow(beta.PolakRibiere(), 1e-3)[1][7:11], limits, rtol=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", methods.__all__)
 def test_each_papers_method_converges(name):
     result = jaxcg.minimize(

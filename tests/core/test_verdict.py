@@ -37,6 +37,7 @@ def best_saturation():
     return scipy.optimize.curve_fit(model, TIMES, SATURATING.astype(float), (240, 5.5e-4))[0]
 
 
+@pytest.mark.long
 def test_parameters_of_very_different_sizes_are_fitted():
     together = jax.vmap(lambda start: jaxcg.minimize(saturation, start))(STARTS)
     for result in (together, *(jaxcg.minimize(saturation, start) for start in STARTS)):
@@ -53,6 +54,7 @@ def test_a_stall_on_the_side_of_a_narrow_valley_is_no_success():
     assert "test failed" in result.message
 
 
+@pytest.mark.long
 def test_a_gentle_slope_far_above_the_minimum_is_no_success():
     times = np.arange(0, 330, 10, dtype="float32")
     model = lambda b: b[0] + b[1] * jnp.exp(-b[3] * times) + b[2] * jnp.exp(-b[4] * times)
@@ -81,6 +83,7 @@ def squares(w, features, targets):
     return jnp.sum((features @ w - targets) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "dtype"),
     quick_then_slow(
@@ -100,6 +103,7 @@ def test_no_wrong_success_in_random_units(name, dtype):
     assert outcomes.count("right") >= (15 if name == "family" else 114)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dtype", "share", "floor"), [("float64", 1e-6, 1e-16), ("float32", 1e-3, 1e-8)]
 )
@@ -152,6 +156,7 @@ BADLY_SCALED = [  # the objective, a start and the answer
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", quick_then_slow(["float32", "float64"], 1))
 @pytest.mark.parametrize(("fun", "start", "answer"), BADLY_SCALED)
 def test_a_small_gradient_is_not_taken_for_a_minimum(fun, start, answer, dtype):
@@ -180,6 +185,7 @@ def assert_right_or_honest(seed, name, dtype):
     assert units.is_right(near.x, args)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "name", "dtype"),
     [
@@ -195,6 +201,7 @@ def test_an_allowance_does_not_hide_a_real_gain(seed, name, dtype):
     assert_right_or_honest(seed, name, dtype)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "name"), [(27100, "default"), (1105, "pairs"), (7990, "pairs"), (54205, "pairs")]
 )
@@ -233,6 +240,7 @@ def by_step(method, fun, x):
     return last.x, last.status
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("entry", [by_step, by_optax])
 def test_a_stepped_run_gets_the_same_verdict(entry):
     start, answer = np.array(BADLY_SCALED[2][1:], "float32")
@@ -250,6 +258,7 @@ def test_a_stepped_run_that_cannot_rescale_says_what_to_use():
     assert jaxcg.minimize(saturation, STARTS[0], method=Method()).success
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "size"),
     quick_then_slow(
@@ -302,6 +311,7 @@ def test_the_examination_runs_in_a_loop_on_the_host(off, finding):
     assert 0 < report.evaluations < 15
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -319,6 +329,7 @@ def test_hard_regressions_of_nist(name, method):
     assert_close(result.value / jnp.sum(residuals(certified) ** 2), 1.0, 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("lenient")
 def test_no_success_far_along_a_valley_that_float32_cannot_measure():
     with jax.enable_x64(False):
@@ -356,6 +367,7 @@ def gaussian_process(logs, times, data):
     return white @ white / 2 + jnp.log(jnp.diag(root)).sum()
 
 
+@pytest.mark.long
 def test_a_noisy_likelihood_succeeds_at_its_minimum():
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -369,6 +381,7 @@ def test_a_noisy_likelihood_succeeds_at_its_minimum():
         assert gaussian_process(result.x.astype(float), *data) - best.value < 1e-3 * abs(best.value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("method", quick_then_slow([jaxcg.methods.automatic(), Method()], 1))
 def test_minima_that_give_x_no_size(method, dtype):
@@ -402,6 +415,7 @@ def test_a_variable_that_goes_to_infinity_for_no_gain_is_no_failure(dtype):
     assert_close(result.value, 3.0, 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_test_takes_a_few_evaluations_on_an_easy_problem(dtype):
     features, targets = (a.astype(dtype) for a in regression(rows=200, n=30))
@@ -413,6 +427,7 @@ def test_the_test_takes_a_few_evaluations_on_an_easy_problem(dtype):
     assert 0 < result.gradient_evaluations - unexamined.gradient_evaluations - for_saddles <= 8
 
 
+@pytest.mark.long
 def test_the_message_names_the_test_that_failed():
     kink = lambda x: rosenbrock(x) + 30 * abs(x[0] - np.pi / 7) + (x[0] == np.pi / 7).astype(float)
     assert "slope test" in jaxcg.minimize(kink, np.zeros(2)).message

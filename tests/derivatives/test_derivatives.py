@@ -19,6 +19,7 @@ def test_closed_over_values_and_the_start(mode):
     assert_close(mode(solve, (0, 1))(2.0, 1.0), (-1.5, 0.0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_second_order_of_x_value_and_aux(outer, inner):
@@ -38,6 +39,7 @@ def fit(penalty, targets=DATA[1], **options):
     return jaxcg.minimize(ridge, jnp.zeros(5), (penalty, DATA[0], targets), **options).x
 
 
+@pytest.mark.long
 def test_jit_vmap_and_grad_in_any_order():
     penalties, score = jnp.array([0.1, 1.0, 3.0]), lambda c: jnp.sum(fit(c) ** 3)
     expected = jax.vmap(jax.grad(lambda c: jnp.sum(ridge_solution(c, *DATA) ** 3)))(penalties)
@@ -45,6 +47,7 @@ def test_jit_vmap_and_grad_in_any_order():
     assert_close(jax.jit(jax.grad(lambda c: jax.vmap(score)(c).sum()))(penalties), expected)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("lenient")
 def test_finite_differences_and_optimistix_agree():
     fun = lambda x, c: jnp.sum(jnp.cosh(x - c) + c * x**2) + x[0] * x[1]
@@ -59,6 +62,7 @@ def test_finite_differences_and_optimistix_agree():
     assert_close(jax.jacrev(solve)(c), jax.jacrev(peer)(c), 1e-6)
 
 
+@pytest.mark.long
 def test_an_ill_conditioned_hessian_is_right_or_nan_at_any_size_of_cotangent():
     diagonal = np.array([1, 1e3, 1e6])
 
@@ -81,6 +85,7 @@ def test_an_ill_conditioned_hessian_is_right_or_nan_at_any_size_of_cotangent():
     )
 
 
+@pytest.mark.long
 def test_a_run_that_did_not_converge_gives_nan_for_that_problem_alone():
     def batch(penalties, **options):
         return jax.vmap(lambda c, n: fit(c, max_iterations=n, method=Method(), **options)[0])(
@@ -103,6 +108,7 @@ def test_a_run_that_did_not_converge_gives_nan_for_that_problem_alone():
     )
 
 
+@pytest.mark.long
 def test_the_value_needs_no_linear_solve():
     useless = Implicit(solver=lambda matvec, b: b * np.nan)
     solve = lambda c: jaxcg.minimize(ridge, jnp.zeros(5), (c, *DATA), derivative=useless)
@@ -112,6 +118,7 @@ def test_the_value_needs_no_linear_solve():
     assert np.isnan(jax.grad(lambda c: solve(c).x[0])(0.5))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.usefixtures("lenient")
 def test_a_softmax_with_a_free_bias(dtype):
@@ -160,6 +167,7 @@ def test_an_objective_with_only_a_custom_vjp_and_data_where_a_slope_is_infinite(
     assert_close(jax.value_and_grad(solve)(3.0), (3.0, 1.0))
 
 
+@pytest.mark.long
 def test_unrolled_agrees_with_finite_differences():
     def solve(numbers):
         x0, scale, (lam, mu, omega) = numbers[:3], numbers[3], numbers[4:]
@@ -180,6 +188,7 @@ def test_unrolled_agrees_with_finite_differences():
     assert_close(jax.grad(solve)(numbers), expected, 1e-5)
 
 
+@pytest.mark.long
 def test_unrolled_has_no_nan_after_early_convergence():
     def solve(c, x0):
         return jaxcg.minimize(lambda x: jnp.sum((x - c) ** 2), x0, derivative=Unrolled(10)).x.sum()

@@ -15,6 +15,7 @@ from tests.common import assert_close, quick_then_slow
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "dtype", "reverse", "with_gtol"),
     quick_then_slow(
@@ -38,6 +39,7 @@ def test_in_random_units(name, dtype, reverse, with_gtol):
     assert found["right"] >= 90
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "dtype", "gtol", "reverse"),
     quick_then_slow(
@@ -95,6 +97,7 @@ def test_a_point_that_is_far_from_a_curve_of_minima_has_no_derivative():
     assert np.isnan(found)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("weights", "dtype"), [((1e4, 1e-4), "float32"), ((1e16, 1.0), "float64")])
 def test_two_variables_in_unequal_units(weights, dtype):
     def solve(t, start):
@@ -134,6 +137,7 @@ def test_the_derivative_at_a_saddle_or_a_maximum_is_nan():
         assert np.isnan(found)
 
 
+@pytest.mark.long
 def test_a_quantity_that_differs_between_minima_has_no_derivative():
     def solve(t):
         return jaxcg.minimize(lambda x: (x[0] * x[1] - t) ** 2, jnp.array([1.0, 3.0])).x

@@ -35,6 +35,7 @@ def regression_loss(w, penalty=0.1):
 JOBS = {"fit": (regression_loss, np.zeros(8, "float32")), "network": (network, LAYERS)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("job", JOBS)
 def test_rounded_products_do_not_reach_a_solve(job):
     fun, x0 = JOBS[job]
@@ -47,6 +48,7 @@ def test_rounded_products_do_not_reach_a_solve(job):
     assert_close(result.x, exact.x, 1e-6)
 
 
+@pytest.mark.long
 def test_nor_its_derivatives_and_standard_errors():
     """A custom rule is traced only when it is needed, long after the call."""
     product = jax.custom_jvp(lambda w: FEATURES @ w)
@@ -68,6 +70,7 @@ def ends_well(ended, value, least):
     assert ended.gradient_evaluations < 3000 and value < 1.3 * least
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("job", JOBS)
 def test_a_precision_that_the_user_chose_is_kept_and_is_noise(job):
     fun, x0 = JOBS[job]
@@ -127,6 +130,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.newest
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_float64_for_a_tpu_has_no_bits_and_only_the_range_of_float32(name):
@@ -141,6 +145,7 @@ def test_float64_for_a_tpu_has_no_bits_and_only_the_range_of_float32(name):
     assert min(finite) > 1e-38 and max(finite) < 3.5e38
 
 
+@pytest.mark.long
 def test_fits_in_float64_are_right_within_the_range_of_float32(monkeypatch, lenient):
     as_a_tpu = type("lax", (), {"platform_dependent": lambda *args, tpu, default: tpu(*args)})
     monkeypatch.setattr(ranges, "lax", as_a_tpu)

@@ -50,6 +50,7 @@ WAYS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", quick_then_slow(list(WAYS), 2))
 def test_a_problem_on_each_device_has_its_own_solution_and_derivative(way):
     solve = mapped(lambda penalty: WAYS[way](penalty[0])[None], P("d"), P("d"))
@@ -62,6 +63,7 @@ def shared_loss(w, penalty, features, targets):
     return lax.pmean(own, "d"), own[None]
 
 
+@pytest.mark.long
 def test_one_problem_over_sharded_data_with_an_aux_for_each_device():
     def fit(*args):
         result = jaxcg.minimize(shared_loss, np.zeros(3), args, has_aux=True)

@@ -30,6 +30,7 @@ def assert_sharded_alike(array, like):
     assert array.sharding.is_equivalent_to(like.sharding, like.ndim)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [jaxcg.methods.automatic(), Method(preconditioner=precondition.LimitedMemory(2))]
 )
@@ -51,6 +52,7 @@ def test_sharded_parameters_stay_sharded_with_no_gather(place, method):
     assert "all-gather" not in solve.as_text()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("spec", [("d",), (None, "d"), ()])
 def test_a_sharded_side_gets_a_diagonal_factor(place, spec):
     method = dataclasses.replace(jaxcg.methods.automatic(), preconditioner=precondition.Kronecker())
@@ -68,6 +70,7 @@ def test_a_sharded_side_gets_a_diagonal_factor(place, spec):
         assert [f.root.ndim == 2 for f in factors] == [axis == "d" for axis in (*spec, 0, 0)[:2]]
 
 
+@pytest.mark.long
 def test_bounds_and_a_matrix_on_sharded_parameters(place):
     x0 = {"w": place(np.zeros(8), "d"), "b": place(np.zeros(()))}
     upper = {"w": place(np.linspace(0.3, 1.7, 8), "d"), "b": None}
@@ -91,6 +94,7 @@ def test_the_optimizers_state_stays_sharded(place):
     assert "all-gather" not in step.as_text()
 
 
+@pytest.mark.long
 def test_sharded_data_and_its_derivative(place):
     features, targets = place(DATA[0], "d"), place(DATA[1], "d")
     solve = lambda c: jaxcg.minimize(ridge, jnp.zeros(5), (c, features, targets)).x.sum()
@@ -111,6 +115,7 @@ def by_batch(x0, penalties):
     return jaxcg.minimize_batch(ridge, x0, (penalties, *DATA), in_axes=(0, 0, None, None))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solve", [by_vmap, by_batch, jax.jit(by_batch)])
 def test_a_sharded_batch_of_problems(place, solve):
     x0 = place(np.zeros((16, 5)), "d")

@@ -47,6 +47,7 @@ def test_a_decay_is_fitted_as_scipy_fits_it_in_a_few_jacobians():
     assert (np.diff(result.history.value[: result.iterations + 1]) <= 1e-15).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     quick_then_slow(
@@ -61,6 +62,7 @@ def test_nist_from_both_starts(name, lenient):
         np.testing.assert_allclose(result.x, certified, rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_fits_in_random_units_are_right(dtype, lenient):
     outcomes = [units.outcome(seed, "squares", dtype)[0] for seed in range(150)]
@@ -120,6 +122,7 @@ def solve_hard(x0, which):
     return least_squares(lambda x: lax.switch(which, cases, x), x0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_case_reaches_its_least_value(name, dtype, lenient):
@@ -192,6 +195,7 @@ def backwards_only(x):
 backwards_only.defvjp(lambda x: (decay(x), x), lambda x, g: jax.vjp(decay, x)[1](g))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("residuals", "by_jacobian"), [(looped, True), (backwards_only, False)])
 def test_one_mode_of_differentiation_is_enough(residuals, by_jacobian):
     result = least_squares(residuals, [1.0, 2.0, 0.0])
@@ -229,6 +233,7 @@ def test_a_run_is_stepped_stored_and_resumed():
     assert_close(state.value, BEST_DECAY)
 
 
+@pytest.mark.long
 def test_it_is_an_ordinary_objective_elsewhere():
     class Penalised(SumOfSquares):
         def __call__(self, x):
@@ -266,6 +271,7 @@ def test_bad_residuals_are_named(residuals, words):
         least_squares(residuals, 1.0)
 
 
+@pytest.mark.long
 @pytest.mark.newest
 def test_a_batch_has_bounds_for_each_problem_and_can_be_indexed():
     curve = curves.TUNED["decay"]

@@ -38,6 +38,7 @@ CONDITIONS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CONDITIONS)
 def test_every_step_meets_its_conditions(name):
     search, holds = CONDITIONS[name]
@@ -56,6 +57,7 @@ def test_every_step_meets_its_conditions(name):
             })  # fmt: skip
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CONDITIONS)
 def test_every_rule_combines_with_the_search_under_vmap(name):
     def solve(index):
@@ -140,6 +142,7 @@ def test_initial_step_and_max_step():
     assert_close(step(ls.StrongWolfe(max_step=0.25)), 2.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [ls.Armijo, ls.SimplifiedArmijo])
 def test_a_generalized_search_steps_backwards_along_an_uphill_direction(kind):
     def run(generalized):

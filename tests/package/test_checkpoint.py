@@ -28,6 +28,7 @@ def unpickle(path):
     return pickle.loads(path.with_suffix(".pickle").read_bytes())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RUNS)
 def test_a_saved_run_resumes(name, tmp_path):
     first, step = RUNS[name]()

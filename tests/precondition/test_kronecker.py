@@ -46,6 +46,7 @@ def test_it_is_bfgs_on_its_last_pairs_over_a_kronecker_product():
     assert_close(states[-1].direction.ravel(), -inverse @ states[-1].grad.ravel())
 
 
+@pytest.mark.long
 def test_the_factors_learn_a_hessian_that_is_a_kronecker_product():
     last = states_of(METHOD, two_sided, np.zeros((12, 9)), 30)[-1]
     spectrum = np.linalg.eigvals(first_matrix(last) @ np.kron(LEFT, RIGHT)).real
@@ -73,6 +74,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.long
 def test_any_pytree():
     rng = np.random.default_rng(0)
     target = {name: rng.normal(size=shape) for name, shape in SHAPES.items()}
@@ -133,6 +135,7 @@ def test_other_searches(search):
     assert_close(result.x, TARGET, 1e-4)
 
 
+@pytest.mark.long
 def test_bounds_under_vmap():
     solve = lambda target: jaxcg.minimize(two_sided, 0 * target, (target,), method=METHOD, lower=0)
     targets = np.stack([TARGET, -TARGET, TARGET + 1])
@@ -143,6 +146,7 @@ def test_bounds_under_vmap():
         assert_close(x.ravel(), scipy.optimize.nnls(root, root @ target.ravel())[0], 1e-4)
 
 
+@pytest.mark.long
 def test_the_factors_precondition_the_derivative():
     def slope(method):
         fun = lambda x, pull: two_sided(x) - jnp.sum(pull * x)
@@ -154,6 +158,7 @@ def test_the_factors_precondition_the_derivative():
     assert np.isnan(slope(jaxcg.Method())).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("harm", [np.nan, np.inf, 0.0, 1e200])
 @pytest.mark.parametrize("field", ["root", "inverse", "scale"])
 def test_it_recovers_from_a_bad_factor(field, harm):
@@ -170,6 +175,7 @@ def test_it_recovers_from_a_bad_factor(field, harm):
     assert_close(state.x, TARGET, 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("lenient")
 def test_a_network_that_still_gains_is_no_success_and_its_weights_stay_small():
     points = np.random.default_rng(0).uniform(-1, 1, (150, 3)).astype("float32")

@@ -56,6 +56,7 @@ def test_the_compact_form_is_bfgs_on_its_last_pairs_over_its_diagonal():
     assert_close(last.direction, -inverse @ last.grad)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preconditioner", LEARNED)
 def test_every_rule_on_a_tree_of_every_dtype(preconditioner):
     dtypes = ("bfloat16", "float32", "float64", "complex64")
@@ -90,6 +91,7 @@ def test_bad_scales_are_learned_at_one_evaluation_an_iteration(preconditioner):
     assert spent(ours) < spent(plain) / 2
 
 
+@pytest.mark.long
 def test_the_matrix_preconditions_the_derivative():
     matrix = random_system(1, n=12, condition=1e6)[0]
 
@@ -129,6 +131,7 @@ def test_the_choice_follows_work_and_memory(fun, n, max_bytes, numbers):
     assert max((leaf.size for leaf in jax.tree.leaves(state.pairs)), default=0) == numbers
 
 
+@pytest.mark.long
 def test_the_choice_is_printed_and_without_a_metric_it_is_plain_cg():
     none = dataclasses.replace(
         methods.automatic(), preconditioner=precondition.Automatic(max_bytes=0)

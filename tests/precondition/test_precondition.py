@@ -21,6 +21,7 @@ from tests.common import (
 MATRIX, B = random_system(0)
 
 
+@pytest.mark.long
 def test_preconditioning_is_a_change_of_variables_for_every_rule():
     root = np.linalg.cholesky(random_system(1, condition=10)[0])
 
@@ -60,6 +61,7 @@ def test_limited_memory_is_the_bfgs_update_of_its_last_pairs():
     assert_close(states[-1].direction, -inverse @ states[-1].grad)
 
 
+@pytest.mark.long
 def test_limited_memory_serves_every_rule_and_saves_evaluations():
     def solve(rule, preconditioner):
         return jaxcg.minimize(

@@ -126,6 +126,7 @@ def test_a_dead_objective_is_not_held():
     assert [reference() for reference in references] == [None, None]
 
 
+@pytest.mark.long
 def test_numbers_that_32_bits_would_spoil_are_named():
     fun = lambda x, t: (x - jnp.std(t - t.mean())) ** 2
     with pytest.raises(OverflowError, match=r"args\[0\].*x64"):
@@ -198,6 +199,7 @@ def test_a_batch_norm_in_training_mode_gets_a_warning_whose_advice_works():
     assert loss(fitted) < 1e-6
 
 
+@pytest.mark.long
 def test_a_pytree_that_cannot_be_compared_or_printed_and_a_quiet_exit():
     code = """
 import jax, jax.numpy as jnp, jaxcg
@@ -224,6 +226,7 @@ def root_by_a_loop(x):
     return lax.while_loop(lambda r: abs(r * r - x).max() > 1e-6 * x.max(), newton, x + 1)
 
 
+@pytest.mark.long
 def test_an_objective_with_forward_mode_alone():
     fun = lambda x, c: jnp.sum((root_by_a_loop(x) - c) ** 2)
     solve = lambda c: jaxcg.minimize(fun, jnp.ones(2), (c,)).x.sum()
@@ -243,6 +246,7 @@ def test_an_objective_with_no_second_derivative_is_named():
         jax.grad(lambda c: jaxcg.minimize(lambda x: square(x - c), 0.0).x)(1.0)
 
 
+@pytest.mark.long
 def test_the_transfer_guard_and_the_default_device_are_respected():
     fun = lambda x, c: jnp.sum((x - c) ** 2)
     x0 = jnp.zeros((8, 2))

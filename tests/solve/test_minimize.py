@@ -60,6 +60,7 @@ def test_iterates_equal_a_plain_numpy_cg():
     assert_close(result.x, x)
 
 
+@pytest.mark.long
 def test_a_loop_of_steps_is_minimize():
     states = states_of(Method(), rosenbrock, START, 500)
     result = jaxcg.minimize(rosenbrock, START, method=Method(), max_iterations=10)
@@ -72,6 +73,7 @@ def test_a_loop_of_steps_is_minimize():
     assert_close(Method().step(rosenbrock, states[-1]), states[-1], 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.usefixtures("lenient")
 def test_the_logistic_fit_is_scikit_learns(dtype):
@@ -98,6 +100,7 @@ def test_the_logistic_fit_is_scikit_learns(dtype):
     )
 
 
+@pytest.mark.long
 def test_vmap_equals_one_by_one_and_a_nan_problem_stays_alone(capfd):
     features, targets = regression()
     penalties = np.geomspace(1e-3, 10, 8)
@@ -122,6 +125,7 @@ def test_vmap_equals_one_by_one_and_a_nan_problem_stays_alone(capfd):
     assert len(str(batch).splitlines()) <= 8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "search", [linesearch.StrongWolfe(), linesearch.WeakWolfe(trials=3), linesearch.Armijo()]
 )
@@ -143,6 +147,7 @@ def test_counts_are_those_of_an_instrumented_objective(search):
     assert fun.traces == 14  # in each call, for its value and for its custom rule
 
 
+@pytest.mark.long
 def test_tolerances_and_the_callback():
     first = abs(jax.grad(rosenbrock)(START)).max()
     result = jaxcg.minimize(rosenbrock, START, gtol=0, rtol=1e-3, history=True, max_iterations=99)
@@ -164,6 +169,7 @@ def test_aux_belongs_to_the_point_returned():
     assert result.aux["x"] == result.x
 
 
+@pytest.mark.long
 @pytest.mark.newest
 def test_export_for_accelerators_has_no_host_callback():
     def slope(penalty):
@@ -228,6 +234,7 @@ def test_lone_args_strings_none_and_a_value_of_shape_one():
     assert_close(result.x, np.array([2.0]))
 
 
+@pytest.mark.long
 def test_each_leaf_keeps_its_dtype():
     x0 = {
         name: jnp.zeros(2, name)
@@ -242,6 +249,7 @@ def test_each_leaf_keeps_its_dtype():
         assert_close(np.asarray(result.x[name]).astype(complex), np.full(2, 2), 0.02)
 
 
+@pytest.mark.long
 def test_complex_least_squares():
     rng = np.random.default_rng(0)
     matrix, b = rng.normal(size=(6, 3, 2)) @ [1, 1j], rng.normal(size=(6, 2)) @ [1, 1j]
@@ -319,6 +327,7 @@ def test_bad_traced_numbers_give_a_status():
     assert (result.x[1:] == START[None]).all()
 
 
+@pytest.mark.long
 @pytest.mark.newest
 @pytest.mark.parametrize(
     "check", [jax.checking_leaks, jax.disable_jit, lambda: jax.debug_nans(True)]
@@ -346,6 +355,7 @@ def test_progress_shows_a_bar_from_inside_jit(capsys):
     assert "max|grad|=" in shown
 
 
+@pytest.mark.long
 def test_importing_changes_nothing():
     code = """import sys, jax, optax
 before, settings = set(sys.modules), dict(jax.config.values)
