@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import powers, tree
+from jaxcg._base import powers, ranges, tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.differences import Centre
 
@@ -88,10 +88,12 @@ def first_round(centre: Centre, eps: float) -> Round:
     by_slope = tree.ratio(abs(centre.value).astype(largest.dtype), tree.max_abs(centre.uphill))
     typical = jnp.where(largest > 0, largest, by_slope)
     for_zero = eps * jnp.where(typical > 0, typical, 1)
+    # A variable this small counts as zero, since the change in its slope might underflow.
+    as_zero = jnp.minimum(ranges.smallest(largest.dtype, 2 / 3), eps * for_zero)
 
     def exponent(leaf: Array) -> Array:
         size = abs(leaf).astype(largest.dtype)
-        step = eps**0.5 * jnp.where(size > 0, size, for_zero)
+        step = eps**0.5 * jnp.where(size > as_zero, size, for_zero)
         return powers.stored(powers.log2(step), step.dtype)
 
     signs = jax.tree.map(_downhill, centre.uphill)

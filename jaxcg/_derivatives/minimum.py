@@ -90,8 +90,8 @@ def measure(
         stalling=jnp.array(False),
         eps=tree.epsilon((x, value)),
     )
-    slopes = scaling.measure(objective, first, tolerances)
     hessian = hessian_at(x)
+    slopes = scaling.measure(objective, hessian, first, tolerances)
     sharp, null_rows = scaling.sharpened(
         Scaling(slopes.scales.units, x), lambda v: first.tangent(hessian(first.tangent(v)))
     )

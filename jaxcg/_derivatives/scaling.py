@@ -54,9 +54,14 @@ class Scaling(NamedTuple):
 
 
 class _Tilted(NamedTuple):
-    """The objective less its slope at the centre, so that the scales follow curvature alone."""
+    """The objective less its slope at the centre, so that the scales follow curvature alone.
+
+    A change in the slope that is lost in rounding is taken from the `hessian`. Otherwise a variable
+    that is all but zero would seem to have no effect.
+    """
 
     objective: Objective
+    hessian: Operator
     centre: Centre
 
     def __call__(self, x: Tree) -> tuple[Array, Any]:
@@ -64,10 +69,14 @@ class _Tilted(NamedTuple):
 
     def with_grad(self, x: Tree) -> tuple[tuple[Array, Any], Tree]:
         (value, _), grad = self.objective.with_grad(x)
-        return (value, None), tree.subtract(grad, self.centre.grad)
+        change = tree.subtract(grad, self.centre.grad)
+        exact = tree.conj(self.hessian(tree.subtract(x, self.centre.x)))
+        return (value, None), jax.tree.map(lambda a, b: jnp.where(a == 0, b, a), change, exact)
 
 
-def measure(objective: Objective, centre: Centre, tolerances: Tolerances) -> slope.Slopes:
+def measure(
+    objective: Objective, hessian: Operator, centre: Centre, tolerances: Tolerances
+) -> slope.Slopes:
     """The scales, as the convergence test finds them, but over longer differences.
 
     Where a direction of symmetry lies along one variable, that variable's row of the Hessian is
@@ -80,7 +89,8 @@ def measure(objective: Objective, centre: Centre, tolerances: Tolerances) -> slo
     )
     level = centre._replace(grad=tree.zeros_like(centre.grad))
     budget = jnp.int32(slope.MOST_ROUNDS)
-    return run_stage(_Tilted(objective, centre), Flow(), slope.STAGE, level, budget, longer)[1]
+    tilted = _Tilted(objective, hessian, centre)
+    return run_stage(tilted, Flow(), slope.STAGE, level, budget, longer)[1]
 
 
 def _mean(values: Tree, counted: Tree) -> Array:

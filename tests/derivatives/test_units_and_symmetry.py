@@ -74,6 +74,20 @@ def test_a_ratio_beside_larger_variables_has_its_derivative():
             assert_close(slope(t, start), 1.0, 1e-3)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_variable_that_is_all_but_zero_has_its_derivative(dtype):
+    """Over its own size, the change in its slope is lost in rounding or underflows."""
+
+    def solve(t, start):
+        mean = lambda x: jnp.sum((x[0] - t - np.array([-1, 1], dtype)) ** 2)
+        return jaxcg.minimize(lambda x: mean(x) + (x[1] - 2) ** 2 / 99, start, gtol=1e-5).x[0]
+
+    slope = jax.jit(jax.jacfwd(solve))
+    for small in (0, 1e-10, 1e-18, 2 * np.finfo(dtype).tiny):
+        assert_close(slope(np.zeros((), dtype), np.array([small, 2], dtype)), 1.0, 1e-4)
+
+
 def test_a_weak_variable_that_is_no_symmetry_is_not_held():
     """From afar `x[0]` stiffens as a gauge does, but it has a curvature of its own."""
 
