@@ -44,8 +44,12 @@ def meets_a_bound(centre: Centre, offset: Tree) -> Array:
     return tree.any_true(jax.tree.map(jnp.not_equal, ahead, centre.space.retract(ahead)))
 
 
+def _downhill(scaling: Scaling, centre: Centre, held: Tree) -> Tree:
+    return tree.without(held, scaling.times(tree.negate(centre.uphill)))
+
+
 def arrived(scaling: Scaling, centre: Centre, held: Tree, tries: Array | int = 0) -> Polished:
-    step = tree.without(held, scaling.times(tree.negate(centre.uphill)))
+    step = _downhill(scaling, centre, held)
     slope = norm(step)
     return Polished(centre, step, slope, jnp.ones_like(slope), jnp.asarray(tries, jnp.int32))
 
@@ -85,7 +89,7 @@ class Polisher(NamedTuple):
         shift = jnp.minimum(10 * old.slope / self.extent + for_rounding, FORCING)
         return conjugate_gradients(
             shifted(lambda v: free(hessian(v)), shift),
-            arrived(self.scaling, centre, held).step,
+            _downhill(self.scaling, centre, held),
             lambda r: free(self.precondition(r)),
             least=0.0,
             atol=jnp.maximum(FORCING * old.slope, self.goal * self.size / 2),
