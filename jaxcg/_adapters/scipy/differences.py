@@ -13,6 +13,7 @@ import numpy as np
 MARGIN = 4  # roundings of the value, by which a slope of `gtol` should change it over a step
 MOST_TRIES = 8  # of one variable's step, in one gradient
 LEAP = 1e4  # the most by which a step changes in one try
+DEVIATIONS = 4  # of the noise, by which two values may differ by chance
 FARTHEST = 1e20  # the longest step of a variable that has only been zero, and so shows no scale
 
 
@@ -158,17 +159,24 @@ class Differences:
         return slopes.copy()
 
     @np.errstate(all="ignore")
-    def refine(self, x: np.ndarray, value: float, gtol: float | None) -> None:
-        """Go over to fourth order, with steps that suit the noise and show a slope of `gtol`.
-
-        Moré and Wild: a fourth difference over short steps is noise, of 70 times its variance.
-        """
-        self.refined = True
+    def _noise_over(self, steps: np.ndarray, x: np.ndarray, value: float) -> float:
+        """Moré and Wild: a short fourth difference is noise, of 70 times its variance."""
         inwards = np.where(self._upper - x > x - self._lower, 1, -1)
         room = np.maximum(self._upper - x, x - self._lower) / 8
-        steps = inwards * np.minimum(self._usual_steps(x), room)
+        steps = inwards * np.minimum(steps, room)
         values = [value, *(self._value_at(x + k * steps) for k in range(1, 8))]
-        self._noise = float(np.nan_to_num(np.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), posinf=0))
+        return float(np.nan_to_num(np.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), posinf=0))
+
+    def is_noise(self, grad: np.ndarray, x: np.ndarray, value: float) -> bool:
+        """Whether noise alone could have given this gradient, which was the last one."""
+        rises = np.where(self.projected(grad, x) == 0, 0, abs(grad) * self._last_steps)
+        return bool(rises.max() <= DEVIATIONS * self._noise_over(self._last_steps, x, value))
+
+    @np.errstate(all="ignore")
+    def refine(self, x: np.ndarray, value: float, gtol: float | None) -> None:
+        """Go over to fourth order, with steps that suit the noise and show a slope of `gtol`."""
+        self.refined = True
+        self._noise = self._noise_over(self._usual_steps(x), x, value)
         if gtol:
             longest = self.eps ** (1 / 5) * np.maximum(abs(x), 1)
             self._for_gtol = np.minimum(MARGIN * self.eps * abs(value) / gtol, longest)

@@ -16,7 +16,7 @@ from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._core.direction import steepest_descent
 from jaxcg._core.iteration import Iteration, initial_state
-from jaxcg._core.run import Solver, finish, start
+from jaxcg._core.run import Run, Solver, finish, start
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding, Status, is_running
 from jaxcg.precondition._dense import given_matrix
@@ -62,6 +62,13 @@ class _Ended(Exception):
         self.by_gradient = by_gradient
 
 
+class _LostInNoise(Exception):
+    """The differences in this `state` are all noise, so a search along them would be wasted."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+
 class _Monitor(NamedTuple):
     """A `Monitor` that ends the run by SciPy's rules, or when `on_step(old, new)` is true."""
 
@@ -78,6 +85,12 @@ class _Monitor(NamedTuple):
         if rules.maxfun is not None and self.objective.calls >= rules.maxfun:
             raise _Ended(Status.MAX_EVALUATIONS, state)
 
+    def _follows_noise(self, state: State) -> bool:
+        is_noise = self.objective.differences.is_noise
+        return self.objective.takes_differences and is_noise(
+            state.grad, state.x, float(state.value)
+        )
+
     def start(self, state: State) -> None:
         self._test(state)
 
@@ -88,6 +101,9 @@ class _Monitor(NamedTuple):
             if self.rules.are_met_by(old, new):
                 raise _Ended(Status.CONVERGED, new)
         self._test(new)
+        gains = new.value < old.record.lowest_value
+        if is_running(new.status) and not gains and self._follows_noise(new):
+            raise _LostInNoise(new)
 
     def after_check(self, log: None, state: State) -> None:
         if is_running(state.status):
@@ -110,18 +126,30 @@ class HostRun:
     flow: HostFlow
     on_step: Callable[[State, State], bool]
 
+    def _finished(self, state: State, examine_first: bool) -> Run:
+        monitor = _Monitor(self.rules, self.objective, self.on_step)
+        first = start(self.solver, state, monitor, self.flow)
+        due = first.check.due | (examine_first and self.rules.gtol is None)
+        first = first._replace(check=first.check._replace(due=due))
+        return finish(self.solver, self.objective, first, monitor, self.flow)
+
     def _until_it_ends(self, state: State, passed: bool) -> tuple[Status, State, Any, bool]:
         """A point that has `passed` under a rougher gradient is examined at once.
 
         It gives the last `Finding` too, and whether the end was decided by the gradient.
         """
-        monitor = _Monitor(self.rules, self.objective, self.on_step)
-        try:
-            first = start(self.solver, state, monitor, self.flow)
-            first = first._replace(check=first.check._replace(due=first.check.due | passed))
-            state, check, _ = finish(self.solver, self.objective, first, monitor, self.flow)
-        except _Ended as end:
-            return end.status, end.state, Finding.NONE, end.by_gradient
+        examine_first = passed
+        while True:
+            try:
+                state, check, _ = self._finished(state, examine_first)
+                break
+            except _Ended as end:
+                return end.status, end.state, Finding.NONE, end.by_gradient
+            except _LostInNoise as lost:
+                if not self.objective.differences.refined:  # which is never the last word
+                    return Status.CONVERGED, lost.state, Finding.NONE, True
+                state = lost.state._replace(status=np.int32(Status.NO_PROGRESS))
+                examine_first = True
         status = Status(int(state.status))
         return status, state, check.finding, status in (Status.CONVERGED, Status.NO_PROGRESS)
 
@@ -153,13 +181,14 @@ class HostRun:
             state = self.flow.call(_with_matrix, self.solver, state, self.rules.hess_inv0)
         passed = False
         while True:
-            examine_at_once = passed and self.rules.gtol is None
-            status, state, finding, by_gradient = self._until_it_ends(state, examine_at_once)
+            status, state, finding, by_gradient = self._until_it_ends(state, passed)
             last = self._trusts(status, state, float(first.value)) if by_gradient else status
             if last is not None:
                 return last, state, finding
             again = state_at(state.x)
-            if passed := status == Status.CONVERGED:
-                again = self.flow.call(_with_memory, self.solver, again, state.pairs)
             record = again.record._replace(first_value=first.record.first_value)
+            if passed := status == Status.CONVERGED:  # it keeps its metric and its signs of noise
+                again = self.flow.call(_with_memory, self.solver, again, state.pairs)
+                old = state.record
+                record = record._replace(noise=old.noise, idle=old.idle, failures=old.failures)
             state = again._replace(iterations=state.iterations, record=record)

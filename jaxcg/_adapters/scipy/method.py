@@ -201,6 +201,8 @@ def scipy_method(
         grad = algorithm.space.true_gradient(state.grad, state.x)
     iterations = int(state.iterations)
     message = explain(int(status), finding)
+    if status == Status.NO_PROGRESS and objective.takes_differences:
+        message += " The gradient is by differences, whose noise can cause this too: give a jac."
 
     result = OptimizeResult(
         x=np.array(state.x),
