@@ -3,6 +3,9 @@
 At the bottom of a bowl about zero, x has no size to compare a step with. On a plateau, such as
 that of a rate so high that its term has died out, a variable has no slope and no curvature. And
 the slope of a value that falls for ever, such as `-log x`, at last underflows to zero.
+
+Far away the objective may have lost its digits, as where two columns have become nearly parallel.
+So a lower value counts only if it follows the slope to a second point nearby.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +25,8 @@ from jaxcg._core.search import Evaluation
 from jaxcg._core.status import Finding
 
 MOST_SHRINKS = 12  # each to a quarter, which spans seven orders of magnitude
+NEARBY = 1 / 16  # of the variables that have moved. Less leaves the rounding errors as they were
+AGREEMENT = 0.1  # of the change in the value between the two points
 ORIGIN, OUTWARDS, INWARDS = 0, 1, 2  # the moves. Each further one goes further inwards
 
 
@@ -31,12 +36,14 @@ class Moves(NamedTuple):
     worthless: Array  # the most that such a slope may gain, if it is to count as none
     after_origin: Array  # the next move, if there is one
     allowed: Array  # the fall in the value that does not count
+    visible: Array  # the least change in the value that is no noise
 
 
 class Flat(NamedTuple):
     finding: Array
     evaluations: Array
     move: Array
+    again: Array  # whether the move is made a second time
     there: Evaluation  # the last one
 
 
@@ -76,8 +83,9 @@ def _begin(centre: Centre, tolerances: Tolerances, slopes: Slopes, aux: Any) -> 
     vanished = jnp.maximum(tolerances.value, along_x / 8) < VANISHED * tolerances.decrease
     move = jnp.where(vanished, ORIGIN, after_origin)
     here = Evaluation(value=centre.value, grad=centre.grad, aux=aux)
-    first = Flat(finding=_finding_before(move), evaluations=jnp.int32(0), move=move, there=here)
-    return Moves(tolerances, slopes.linear, worthless, after_origin, allowed), first
+    first = Flat(_finding_before(move), jnp.int32(0), move, again=jnp.array(False), there=here)
+    visible = tolerances.visible_gain(slopes.norm2, slopes.noise)
+    return Moves(tolerances, slopes.linear, worthless, after_origin, allowed, visible), first
 
 
 def last_evaluation(centre: Centre, now: Flat) -> Evaluation:
@@ -88,6 +96,7 @@ def point(centre: Centre, moves: Moves, now: Flat) -> Tree:
     doublings = jnp.where(now.move == OUTWARDS, 4, -2 * (now.move - OUTWARDS))
     factor = powers.exp2(doublings, moves.allowed.dtype)
     factor = jnp.where(now.move == ORIGIN, moves.tolerances.eps, factor)
+    factor = jnp.where(now.again, factor * (1 + NEARBY), factor)
 
     def pick(idle: Array, grad: Array, moved: Array, same: Array) -> Array:
         wanted = (now.move == ORIGIN) | (idle & ((now.move >= INWARDS) | _is_lost(grad)))
@@ -96,6 +105,16 @@ def point(centre: Centre, moves: Moves, now: Flat) -> Tree:
     x = centre.wide_x
     idle = _idle(centre, moves.linear, moves.worthless)
     return centre.place(jax.tree.map(pick, idle, centre.uphill, tree.scale(factor, x), x))
+
+
+def _follows_the_slope(
+    centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation
+) -> Array:
+    """Whether the trapezoid rule holds from the last point to `x`."""
+    last = point(centre, moves, old._replace(again=jnp.array(False)))
+    found = Centre(centre.space, last, old.there.value, old.there.grad).compare(x, *there[:2])
+    fall = centre.value.astype(found.fall.dtype) - there.value.astype(found.fall.dtype)
+    return found.error <= AGREEMENT * (abs(found.fall) + NEARBY * fall) + moves.visible
 
 
 def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation) -> Flat:
@@ -113,21 +132,25 @@ def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation
         flatter = tree.all_true(jax.tree.map(flattens, idle, grad, centre.uphill))
         # On a convex bowl that is zero at the origin, the value is at most `g·x`.
         most = eps * tree.dot(grad, centre.wide_x)
+        follows = _follows_the_slope(centre, moves, old, x, there)
         overflows = ~tree.all_finite(x)
     value = there.value.astype(moves.allowed.dtype)
     fall = centre.value.astype(value.dtype) - value
     falls = ~at_origin & (fall > moves.allowed)
     unmoved = (abs(fall) <= moves.allowed) & ~flatter
-    move = jnp.where(at_origin, moves.after_origin, old.move + 1)
+    is_lower = falls & jnp.isfinite(fall + most)
+    confirmed = old.again & is_lower & follows
+    again = is_lower & ~old.again
+    move = jnp.where(at_origin, moves.after_origin, jnp.where(again, old.move, old.move + 1))
     finding = first_of(
         (at_origin & flatter & (value >= 0) & (value <= most), Finding.MINIMUM),
         (falls & overflows, Finding.ENDLESS),
-        (falls & jnp.isfinite(fall + most), Finding.LOWER),
-        ((old.move >= INWARDS) & ~unmoved, Finding.PASSED),
+        (confirmed, Finding.LOWER),
+        ((old.move >= INWARDS) & ~unmoved & ~again, Finding.PASSED),
         otherwise=_finding_before(move),
     )
     move = jnp.where(finding == Finding.NONE.value, move, old.move)
-    return Flat(finding=finding, evaluations=old.evaluations + 1, move=move, there=there)
+    return Flat(finding, old.evaluations + 1, move, again=again | confirmed, there=there)
 
 
 STAGE = Stage(begin=_begin, point=point, advance=_advance)
