@@ -87,6 +87,19 @@ def test_fits_in_random_units(name, lenient):
     assert "wrong" not in outcomes and outcomes.count("right") >= 29
 
 
+@pytest.mark.long
+def test_no_search_is_wasted_on_differences_that_are_noise(lenient):
+    """A noisy fit, a quartic and a singular one, whose end noise leaves in doubt."""
+    noisy, quartic, singular = (units.outcome(seed, "scipy", "float32") for seed in (21, 24, 17))
+    assert noisy[0] == quartic[0] == "right" and singular[0] != "wrong"
+    assert max(result.gradient_evaluations for _, result in (noisy, quartic, singular)) < 5000
+
+
+def test_a_failure_by_differences_asks_for_a_jac():
+    result = minimize(lambda x: 1e12 + rosen(x), START, tol=1e-9)
+    assert not result.success and "give a jac" in result.message
+
+
 START = [-1.2, 1, 0]
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from jaxcg._adapters.scipy.differences import Differences
 from jaxcg._adapters.scipy.flow import HostFlow, on_the_host
 from jaxcg._adapters.scipy.hessian import inverse_hessian
-from jaxcg._adapters.scipy.loop import HostRun, Rules
+from jaxcg._adapters.scipy.loop import HostRun
 from jaxcg._adapters.scipy.objective import HostObjective
+from jaxcg._adapters.scipy.rules import Rules
 from jaxcg._core.convergence.schedule import loop_for_each
 from jaxcg._core.messages import explain
 from jaxcg._core.state import State
@@ -197,7 +198,7 @@ def scipy_method(
         algorithm, _, _ = algorithm_for(method, x, None, box)
         solver = solver_for(algorithm, allows_restarts(method), loop_for_each, stopping, x)
         flow = HostFlow() if maxls is None else HostFlow(int(maxls) + 1)  # one returns to the best
-        status, state, finding = HostRun(solver, objective, rules, flow, after_step).run(x)
+        status, state, finding, _ = HostRun(solver, objective, rules, flow, after_step).run(x)
         grad = algorithm.space.true_gradient(state.grad, state.x)
     iterations = int(state.iterations)
     message = explain(int(status), finding)
