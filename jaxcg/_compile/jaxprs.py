@@ -24,6 +24,8 @@ else:
 
 __all__ = ["Trace", "equations", "in_kernels", "trace"]
 
+NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError, RuntimeError)
+
 
 class Trace(NamedTuple):
     """A traced function. The arrays that it closed over are apart, in `constants`."""
@@ -57,9 +59,14 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from equations(inner)
 
 
-def call_if_differentiable(function: Callable[[], Out]) -> Out:
-    """`function()`, or an error now for a derivative in it that would fail when it is lowered."""
-    traced = trace(function)
+def trace_derivative(function: Callable[..., Any], *args: Any) -> Trace:
+    """`trace`, with an error now for a derivative that would fail when it is lowered."""
+    traced = trace(function, *args)
     if any(one.primitive.name == "custom_lin" for one in equations(traced.jaxpr)):
         raise TypeError("A custom_vjp has no forward mode.")
+    return traced
+
+
+def call_if_differentiable(function: Callable[[], Out]) -> Out:
+    traced = trace_derivative(function)
     return traced.evaluator()(traced.constants)

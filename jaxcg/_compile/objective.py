@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import core
 
 from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten, unflatten
@@ -66,26 +65,33 @@ class Expansion:
     residuals: int = dataclasses.field(metadata={"static": True})
 
 
-def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, core.Jaxpr]:
+def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, jaxprs.Trace]:
     found = jaxprs.trace(function, x)
     concrete = not any(isinstance(constant, jax.core.Tracer) for constant in found.constants)
     if jax.config.jax_disable_jit and concrete:  # type: ignore[attr-defined]
-        return Traced([], lambda _, x: function(x)), found.jaxpr  # so that breakpoints work
-    return Traced(found.constants, found.evaluator()), found.jaxpr
+        return Traced([], lambda _, x: function(x)), found  # so that breakpoints work
+    return Traced(found.constants, found.evaluator()), found
 
 
 def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:
     return _trace(function, x)[0]
 
 
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) == 2
+
+
+def apart_from_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
+    if has_aux and not _is_pair(output):
+        raise TypeError(f"With has_aux=True the objective must return a pair ({name}, aux).")
+    return output if has_aux else (output, None)
+
+
 def value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not is_pair:
-        raise TypeError("With has_aux=True the objective must return a pair (value, aux).")
-    value, aux = output if has_aux else (output, None)
+    value, aux = apart_from_aux(output, has_aux, "value")
     if not isinstance(value, (*ARRAYS, float, int)):
         shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(value)]
-        fix = "pass has_aux=True" if is_pair and not has_aux else "return one number"
+        fix = "pass has_aux=True" if _is_pair(output) and not has_aux else "return one number"
         raise TypeError(
             f"The objective must return a scalar, but returned a {type(value).__name__} "
             f"with shapes {shapes}: {fix}."
@@ -122,18 +128,24 @@ def _by_own_rules(fun: Any, derivative: Derivative, x: Tree, data: list[Any]) ->
     return fun.by_own_rules(DERIVATIVES.index(derivative), x, data)
 
 
-def trace_objective(fun: Any, x: Tree, data: list[Any]) -> tuple[Traced, Traced | None, Cost]:
-    """The objective, its gradient if that comes with it, and the cost of a value."""
-    traced, jaxpr = _trace(lambda x: fun(x, data), x)
+class FirstTrace(NamedTuple):
+    objective: Traced
+    with_gradient: Traced | None  # if the objective comes with that
+    cost: Cost  # of a value
+    residuals: int  # the real ones, or none if it is no sum of squares
+
+
+def trace_objective(fun: Any, x: Tree, data: list[Any]) -> FirstTrace:
+    traced, found = _trace(lambda x: fun(x, data), x)
     both, of_both = _trace(lambda x: _by_own_rules(fun, gradient, x, data), x)
-    return traced, both if of_both.outvars else None, cost_of(jaxpr)
+    _, beside = found.shapes
+    count = tree.size(beside.residuals) if isinstance(beside, residuals.WithResiduals) else 0
+    return FirstTrace(traced, both if of_both.jaxpr.outvars else None, cost_of(found.jaxpr), count)
 
 
-def expansion_of(fun: Any, traced: Traced, x: Tree, data: list[Any]) -> Expansion | None:
+def expansion_of(fun: Any, first_trace: FirstTrace, x: Tree, data: list[Any]) -> Expansion | None:
     """That of a sum of squares, if JAX can make it and its residuals lie on one device."""
-    _, beside = jax.eval_shape(traced, x)
-    if not isinstance(beside, residuals.WithResiduals):
-        return None
+    traced = first_trace.objective
     if may_be_sharded((x, traced.constants)):
         return None
     packing = packing_in_order(x)
@@ -150,7 +162,7 @@ def expansion_of(fun: Any, traced: Traced, x: Tree, data: list[Any]) -> Expansio
     first = traced_if_possible(residuals.first_order_if_possible)
     if first is None or (second := traced_if_possible(residuals.second_order_if_possible)) is None:
         return None
-    return Expansion(first, second, tree.size(beside.residuals))
+    return Expansion(first, second, first_trace.residuals)
 
 
 def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:
@@ -178,10 +190,9 @@ def _with_own_gradient(traced: Traced, both: Traced, packing: Packing) -> Traced
     return TracedObjective(constants, jax.jit(run), jax.jit(run_with_grad), forward=False)
 
 
-def with_gradient(
-    traced: Traced, both: Traced | None, x: Tree, packing: Packing
-) -> TracedObjective:
+def with_gradient(first_trace: FirstTrace, x: Tree, packing: Packing) -> TracedObjective:
     """The objective on packed vectors like `x`. Its gradient is traced and lowered only once."""
+    traced, both = first_trace.objective, first_trace.with_gradient
     if both is not None:
         return _with_own_gradient(traced, both, packing)
 

@@ -18,8 +18,6 @@ from jaxcg._base.matrices import product
 from jaxcg._base.tree import Tree
 from jaxcg._compile import jaxprs
 
-NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError, RuntimeError)
-
 
 class WithResiduals(NamedTuple):
     """What a sum of squares gives beside its value."""
@@ -90,7 +88,7 @@ def _if_possible(function: Callable[[Tree], Any], x: Tree) -> Any:
         return ()
     try:
         return jaxprs.call_if_differentiable(lambda: function(x))
-    except NOT_DIFFERENTIABLE:
+    except jaxprs.NOT_DIFFERENTIABLE:
         return ()
 
 

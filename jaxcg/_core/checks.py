@@ -16,7 +16,7 @@ from jaxcg._core import pullback, symmetry
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.convergence import exact
 from jaxcg._core.convergence.exact import Verdict
-from jaxcg._core.convergence.examination import Report, examine
+from jaxcg._core.convergence.examination import Background, Report, examine
 from jaxcg._core.convergence.schedule import Schedule
 from jaxcg._core.convergence.tolerances import IDLE, VANISHED, tolerances_at
 from jaxcg._core.direction import expected_gain
@@ -139,6 +139,16 @@ class NewtonTest(GradientTest):
         return state, tree.where(check.due, following, check)
 
 
+def _background(algorithm: Algorithm, state: State, check: Check, start: Tree) -> Background:
+    metric = algorithm.metric
+    return Background(
+        start=start,
+        expected=expected_gain(algorithm, state),
+        suspected=check.met_saddle | symmetry.may_be_hidden(metric, state.x),
+        tolerances=tolerances_at(state, metric.is_overdue(state.x, state.iterations)),
+    )
+
+
 class ByDifferences(NewtonTest):
     """For any objective, at any size."""
 
@@ -148,17 +158,12 @@ class ByDifferences(NewtonTest):
         self, algorithm: Algorithm, objective: Objective, state: State, check: Check, flow: Flow
     ) -> Report:
         budget = self._budget(state, check)
-        space, objective, state, start, expected = tree.stop_gradient(
-            (algorithm.space, objective, state, self.start, expected_gain(algorithm, state))
+        background = flow.call(_background, algorithm, state, check, self.start)
+        space, objective, state, background = tree.stop_gradient(
+            (algorithm.space, objective, state, background)
         )
         flow = flow.without_derivatives()
-        # Far from a minimum, only the long differences of a stalling run show the curvature.
-        overdue = algorithm.metric.is_overdue(state.x, state.iterations)
-        idle = jnp.where(overdue, IDLE, state.record.idle)
-        state = state._replace(record=state.record._replace(idle=idle))
-        suspected = check.met_saddle | symmetry.may_be_hidden(algorithm.metric, state.x)
-        given = state, start, expected, suspected, budget, flow
-        examination = lambda run_stage: examine(space, run_stage, *given)
+        examination = lambda run_stage: examine(space, run_stage, state, background, budget, flow)
         here = Evaluation(state.value, state.grad, state.aux)
         return self.schedule(examination, objective, flow, state.x, here)
 

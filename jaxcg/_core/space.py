@@ -10,7 +10,6 @@ from jaxcg._base import tree
 from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 from jaxcg._core.state import Direction, Point, State, Step
-from jaxcg._core.status import Finding
 from jaxcg.linesearch import Line, Trial
 
 
@@ -20,10 +19,6 @@ class Space(Part):
     def is_valid(self) -> Array:
         """Whether its own numbers are in range."""
         return jnp.array(True)
-
-    def fault(self, start: Tree) -> Array:
-        """A `Finding` that says why no run can begin from `start`, or else NONE."""
-        return jnp.int32(Finding.NONE)
 
     def retract(self, x: Tree) -> Tree:
         """The allowed point that stands for `x`. A search follows `retract(x + α d)`."""

@@ -14,7 +14,7 @@ from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.matrices import product
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile import jaxprs
-from jaxcg._compile.residuals import NOT_DIFFERENTIABLE, SecondOrder, WithResiduals, own_units
+from jaxcg._compile.residuals import SecondOrder, WithResiduals, own_units
 from jaxcg._core.box import Box, on_bound
 from jaxcg._core.hessian import Hessian, equilibrated
 from jaxcg._core.off_bounds import just_inside
@@ -39,7 +39,7 @@ def _by_any(
     for mode in modes:
         try:
             return jaxprs.call_if_differentiable(functools.partial(mode(function), at))
-        except NOT_DIFFERENTIABLE as error:
+        except jaxprs.NOT_DIFFERENTIABLE as error:
             refusal = error
     raise TypeError(
         "Standard errors need the Jacobian of the residuals, or the Hessian of a likelihood, and "

@@ -63,9 +63,7 @@ def hessian_of(gradient: Callable[[Tree], Tree], x: Tree, forward: bool) -> Call
         return _linear_map(gradient, x)
     try:
         hessian = jax.linearize(gradient, x)[1]
-        used = {one.primitive.name for one in jaxprs.equations(jaxprs.trace(hessian, x).jaxpr)}
-    except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
+        jaxprs.trace_derivative(hessian, x)
+    except jaxprs.NOT_DIFFERENTIABLE as error:
         raise TypeError(_ONLY_ONCE) from error
-    if "custom_lin" in used:  # the mark that a custom_vjp leaves, and that cannot be evaluated
-        raise TypeError(_ONLY_ONCE)
     return hessian

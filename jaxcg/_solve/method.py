@@ -141,9 +141,10 @@ def automatic(*, kronecker: bool = False) -> Method:
 
 
 def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> tuple[State, jax.Array]:
-    algorithm, objective, x, packing, *_ = prepare(method, user, x, bounds)
-    state = manual.vary(initial_state(algorithm, objective, x, Flow()), manual.varying(x))
-    return map_vectors(packing.unpack, state), algorithm.space.fault(x)
+    problem = prepare(method, user, x, bounds)
+    state = initial_state(problem.algorithm, problem.objective, problem.x, Flow())
+    state = manual.vary(state, manual.varying(problem.x))
+    return map_vectors(problem.packing.unpack, state), problem.fault
 
 
 def _checked(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
@@ -157,7 +158,8 @@ def _checked(method: Method, user: Given, state: State, bounds: Bounds | None) -
 
 def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> State:
     problem = prepare(method, user, state.x, bounds, state.pairs)
-    algorithm, objective, _, packing, box, *_ = problem
+    algorithm, objective = problem.algorithm, problem.objective
+    packing, box = problem.packing, problem.box
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
 
     def start_again(state: State) -> State:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcg._base import manual, tree, variables
 from jaxcg._base.packing import Packing, may_be_sharded, packing_in_order
@@ -17,6 +18,7 @@ from jaxcg._compile.collectives import check_agreement
 from jaxcg._compile.cost import Cost
 from jaxcg._compile.objective import (
     Expansion,
+    FirstTrace,
     TracedObjective,
     expansion_of,
     trace,
@@ -41,6 +43,7 @@ from jaxcg._solve.bounds import Bounds, box_for
 from jaxcg._solve.given import Given
 from jaxcg.linesearch import LineSearch
 from jaxcg.precondition import Automatic
+from jaxcg.precondition._automatic import jacobian_pays
 from jaxcg.precondition._choice import Preconditioner, metric_for
 from jaxcg.precondition._gauss_newton import GaussNewton
 from jaxcg.precondition._rescaled import Rescalable
@@ -69,6 +72,7 @@ class Problem(NamedTuple):
     box: Box  # with no limits if there are no bounds
     schedule: Schedule
     may_restart: bool  # whether a check may start the run again. In a paper's method it may not
+    fault: Array  # the `Finding` of what is wrong with a retraction
 
     def solver(self, stopping: Stopping, start: Tree) -> Solver:
         return default_solver(self.algorithm, self.may_restart, self.schedule, stopping, start)
@@ -195,14 +199,30 @@ def _retracted(
     x: Tree,
     packing: Packing,
     box: Box,
-) -> tuple[Algorithm, TracedObjective]:
+) -> tuple[Algorithm, TracedObjective, Array]:
     retract = given.retract
     assert retract is not None
     space = Retraction(
         trace(lambda x: packing.pack(retract(packing.unpack(x), given.data)), x), box
     )
-    valid = algorithm.valid & (space.fault(tree.stop_gradient(x)) == Finding.NONE.value)
-    return dataclasses.replace(algorithm, space=space, valid=valid), pulled_back(objective, space)
+    fault = space.fault(tree.stop_gradient(x))
+    valid = algorithm.valid & (fault == Finding.NONE.value)
+    algorithm = dataclasses.replace(algorithm, space=space, valid=valid)
+    return algorithm, pulled_back(objective, space), fault
+
+
+def _expansion(
+    preconditioner: Preconditioner, given: Given, traced: FirstTrace, x: Tree, bounds: Bounds | None
+) -> Expansion | None:
+    """The derivatives of the residuals, if the run is to use them."""
+    if not isinstance(preconditioner, Automatic) or given.retract is not None:
+        return None
+    if not jacobian_pays(preconditioner, x, traced.residuals, traced.cost):
+        return None
+    expansion = expansion_of(given.objective, traced, x, given.data)
+    if expansion is None or bounds is None:
+        return expansion
+    return off_bounds(expansion, box_for(bounds, x, packing_in_order(x)))
 
 
 def prepare(
@@ -217,19 +237,18 @@ def prepare(
 ) -> Problem:
     """What every compiled entry point starts from. `limits` is whatever else decides the run."""
     x = for_each_device(given, without_weak_types(x), (method, bounds, limits))
-    traced, both, cost = trace_objective(given.objective, x, given.data)
-    chooses = isinstance(method.preconditioner, Automatic) and given.retract is None
-    expansion = expansion_of(given.objective, traced, x, given.data) if chooses else None
-    if expansion is not None and bounds is not None:
-        expansion = off_bounds(expansion, box_for(bounds, x, packing_in_order(x)))
+    traced = trace_objective(given.objective, x, given.data)
+    cost = traced.cost
+    expansion = _expansion(method.preconditioner, given, traced, x, bounds) if by_cost else None
     algorithm, packing, box = algorithm_for(
         method, x, cost, bounds, memory, by_cost=by_cost, expansion=expansion
     )
     x = packing.pack(x)
-    objective = with_gradient(traced, both, x, packing)
+    objective = with_gradient(traced, x, packing)
+    fault = jnp.int32(Finding.NONE)
     if given.retract is not None:
-        algorithm, objective = _retracted(algorithm, objective, given, x, packing, box)
+        algorithm, objective, fault = _retracted(algorithm, objective, given, x, packing, box)
     check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
     return Problem(
-        algorithm, objective, x, packing, box, schedule_for(cost, x), allows_restarts(method)
+        algorithm, objective, x, packing, box, schedule_for(cost, x), allows_restarts(method), fault
     )

@@ -131,8 +131,7 @@ def solve(
         history=history,
         _metric=Label(solver.algorithm.metric.name),
     )
-    fault = solver.algorithm.space.fault(tree.stop_gradient(problem.x))
-    return result, jnp.where(fault == Finding.NONE.value, check.finding, fault)
+    return result, jnp.where(problem.fault == Finding.NONE.value, check.finding, problem.fault)
 
 
 solve_alone = functools.partial(solve, call=chunked_under_vmap)

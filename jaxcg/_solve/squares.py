@@ -11,6 +11,7 @@ from jaxcg._base import tree
 from jaxcg._base.part import Conditions, Part, check_callable
 from jaxcg._base.tree import Tree
 from jaxcg._base.variables import ARRAYS
+from jaxcg._compile.objective import apart_from_aux
 from jaxcg._compile.residuals import WithResiduals
 
 
@@ -32,9 +33,7 @@ def _as_residuals(output: Any) -> Tree:
 
 def summed(output: Any, has_aux: bool) -> tuple[Array, WithResiduals]:
     """`Σ|r|²` from the `output` of a function of residuals."""
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With has_aux=True the function must return a pair (residuals, aux).")
-    found, aux = output if has_aux else (output, None)
+    found, aux = apart_from_aux(output, has_aux, "residuals")
     residuals = _as_residuals(found)
     return tree.dot(residuals, residuals), WithResiduals(residuals, aux)
 

@@ -9,7 +9,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.cost import Cost
 from jaxcg._compile.objective import Expansion
 from jaxcg.precondition import Automatic, Dense, Kronecker, LimitedMemory
-from jaxcg.precondition._automatic import choose, jacobian_pays
+from jaxcg.precondition._automatic import choose
 from jaxcg.precondition._compact import Compact
 from jaxcg.precondition._dense import DenseMatrix
 from jaxcg.precondition._fixed import Operator
@@ -32,10 +32,10 @@ def metric_for(
     expansion: Expansion | None = None,
 ) -> tuple[Metric, Packing]:
     """The metric for variables like `x`, and the packing of the vectors that it is given."""
+    if expansion is not None:
+        return GaussNewton(expansion), packing_in_order(x)
     packing = Packing() if sharded else packing_for(x)
     if isinstance(preconditioner, Automatic):
-        if expansion and cost and jacobian_pays(preconditioner, x, expansion.residuals, cost):
-            return GaussNewton(expansion), packing_in_order(x)
         preconditioner = choose(preconditioner, x, sharded, cost)
     if preconditioner is None:
         return Metric(), packing

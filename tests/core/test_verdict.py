@@ -14,8 +14,9 @@ from benchmarks import nist
 from jaxcg import Method, Status, precondition
 from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._core.convergence import newton
-from jaxcg._core.convergence.examination import examine
+from jaxcg._core.convergence.examination import Background, examine
 from jaxcg._core.convergence.stage import run_stage
+from jaxcg._core.convergence.tolerances import tolerances_at
 from jaxcg._core.space import Space
 from jaxcg._core.status import Finding
 from tests import units
@@ -304,9 +305,8 @@ def test_the_examination_runs_in_a_loop_on_the_host(off, finding):
     x = np.ones(3) + [off, 0, -off]
     state = jax.device_get(Method().init(lambda x: 1 + rosenbrock(x), x))
     on_the_host = functools.partial(run_stage, NumPyObjective(), HostFlow())
-    report = examine(
-        Space(), on_the_host, state, x, np.zeros(()), np.False_, np.int32(50), HostFlow()
-    )
+    background = Background(x, np.zeros(()), np.False_, tolerances_at(state))
+    report = examine(Space(), on_the_host, state, background, np.int32(50), HostFlow())
     assert report.finding == finding
     assert 0 < report.evaluations < 15
 
@@ -433,3 +433,15 @@ def test_the_message_names_the_test_that_failed():
     assert "slope test" in jaxcg.minimize(kink, np.zeros(2)).message
     assert "3 of 3: No step" in (message := jaxcg.minimize_batch(kink, np.zeros((3, 2))).message)
     assert "slope test" in message
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", quick_then_slow(["float32", "float64"], 1))
+def test_a_value_that_is_lower_only_by_rounding_is_not_followed(dtype):
+    """Two eigenvectors along the axes. To shrink a row of x makes its columns nearly parallel."""
+    diagonal = np.arange(1, 21, dtype=dtype)[:, None]
+    fun = lambda x: jnp.trace(jnp.linalg.solve(x.T @ x, x.T @ (diagonal * x)))
+    starts = np.random.default_rng(0).normal(size=(300, 20, 2)).astype(dtype)
+    results = jax.vmap(lambda x0: jaxcg.minimize(fun, x0))(starts)
+    stays = np.max(abs(results.x), axis=(1, 2)) < 1e4
+    assert np.mean(results.success & (abs(results.value - 3) < 3e-5) & stays) >= 0.985

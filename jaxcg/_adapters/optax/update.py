@@ -148,7 +148,8 @@ def one_update(
 ) -> tuple[Tree, ConjugateGradientState]:
     x = shaped_like(old.grad, x, "params")
     problem = prepare(method, user, x, bounds, old.bearing.pairs, by_cost=False)
-    algorithm, objective, params, packing, box, *_ = problem
+    algorithm, objective = problem.algorithm, problem.objective
+    params, packing, box = problem.x, problem.packing, problem.box
     data = checksum(objective.constants).astype(old.move.gd.dtype)
     state, direction = _resume(problem, told, old, new_data=data != old.move.gd)
 

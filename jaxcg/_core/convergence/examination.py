@@ -13,13 +13,22 @@ from jaxcg._base.tree import Tree
 from jaxcg._core.convergence import flat, newton, saddle, slope
 from jaxcg._core.convergence.schedule import RunStage
 from jaxcg._core.convergence.stage import Stage, in_turn
-from jaxcg._core.convergence.tolerances import Tolerances, tolerances_at
+from jaxcg._core.convergence.tolerances import Tolerances
 from jaxcg._core.differences import Centre
 from jaxcg._core.scales import Scales
 from jaxcg._core.search import Evaluation
 from jaxcg._core.space import Space
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, found_lower, is_failure, is_running
+
+
+class Background(NamedTuple):
+    """What the examination is told of the run."""
+
+    start: Tree
+    expected: Array  # the gain of its next step
+    suspected: Array  # whether it has met a saddle before, or may be held on one
+    tolerances: Tolerances
 
 
 class Report(NamedTuple):
@@ -80,19 +89,13 @@ def examine(
     space: Space,
     run_stage: RunStage,
     state: State,
-    start: Tree,
-    expected: Array,
-    suspected: Array,
+    background: Background,
     budget: Array,
     flow: Flow,
 ) -> Report:
-    """Examine the point of a run that began at `start`, with at most `budget` evaluations.
-
-    `expected` is what the run expects of its next step. `suspected` says that it has met a saddle
-    before, and so may well meet another.
-    """
+    """Examine the point of a run, with at most `budget` evaluations."""
+    start, expected, suspected, tolerances = background
     centre = Centre(space, state.x, state.value, state.grad)
-    tolerances = flow.call(tolerances_at, state)
     _, slopes = run_stage(slope.STAGE, centre, budget, tolerances)
     known = tolerances, slopes
     left = budget - slopes.evaluations

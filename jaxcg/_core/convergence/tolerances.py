@@ -110,13 +110,17 @@ class Tolerances(Part):
         return LONGEST_DIFFERENCE**2 * norm2 + unseen / self.slope**2
 
 
-def tolerances_at(state: State) -> Tolerances:
-    """A run is stalling after a failed search too."""
+def tolerances_at(state: State, overdue: Array | bool = False) -> Tolerances:
+    """A run counts as stalling after a failed search too, and when its scales are `overdue`.
+
+    Such a run may be far from a minimum, where only long differences show the curvature.
+    """
     record = state.record
+    slows = (record.idle >= IDLE) | (record.failures > 0)
     value = state.value.astype(record.first_value.dtype)
     return Tolerances(
         eps=tree.epsilon((state.x, state.value)),
         value=abs(value),
         decrease=jnp.maximum(record.first_value - value, 0),
-        stalling=~is_running(state.status) | (record.idle >= IDLE) | (record.failures > 0),
+        stalling=~is_running(state.status) | slows | overdue,
     )
