@@ -8,6 +8,7 @@ Far away the objective may have lost its digits, as where two columns have becom
 So a lower value counts only if it follows the slope to a second point nearby.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +46,7 @@ class Flat(NamedTuple):
     move: Array
     again: Array  # whether the move is made a second time
     there: Evaluation  # the last one
+    slope: Array  # there, with respect to the logarithm of the move's factor
 
 
 def _finding_before(move: Array) -> Array:
@@ -83,7 +85,14 @@ def _begin(centre: Centre, tolerances: Tolerances, slopes: Slopes, aux: Any) -> 
     vanished = jnp.maximum(tolerances.value, along_x / 8) < VANISHED * tolerances.decrease
     move = jnp.where(vanished, ORIGIN, after_origin)
     here = Evaluation(value=centre.value, grad=centre.grad, aux=aux)
-    first = Flat(_finding_before(move), jnp.int32(0), move, again=jnp.array(False), there=here)
+    first = Flat(
+        finding=_finding_before(move),
+        evaluations=jnp.int32(0),
+        move=move,
+        again=jnp.array(False),
+        there=here,
+        slope=jnp.zeros_like(allowed),
+    )
     visible = tolerances.visible_gain(slopes.norm2, slopes.noise)
     return Moves(tolerances, slopes.linear, worthless, after_origin, allowed, visible), first
 
@@ -92,29 +101,39 @@ def last_evaluation(centre: Centre, now: Flat) -> Evaluation:
     return now.there
 
 
-def point(centre: Centre, moves: Moves, now: Flat) -> Tree:
+def _factor(moves: Moves, now: Flat) -> Array:
     doublings = jnp.where(now.move == OUTWARDS, 4, -2 * (now.move - OUTWARDS))
     factor = powers.exp2(doublings, moves.allowed.dtype)
-    factor = jnp.where(now.move == ORIGIN, moves.tolerances.eps, factor)
     factor = jnp.where(now.again, factor * (1 + NEARBY), factor)
+    return jnp.where(now.move == ORIGIN, moves.tolerances.eps, factor)
 
+
+def point(centre: Centre, moves: Moves, now: Flat) -> Tree:
     def pick(idle: Array, grad: Array, moved: Array, same: Array) -> Array:
         wanted = (now.move == ORIGIN) | (idle & ((now.move >= INWARDS) | _is_lost(grad)))
         return jnp.where(wanted, moved, same)
 
     x = centre.wide_x
     idle = _idle(centre, moves.linear, moves.worthless)
-    return centre.place(jax.tree.map(pick, idle, centre.uphill, tree.scale(factor, x), x))
+    moved = tree.scale(_factor(moves, now), x)
+    return centre.place(jax.tree.map(pick, idle, centre.uphill, moved, x))
 
 
-def _follows_the_slope(
-    centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation
-) -> Array:
-    """Whether the trapezoid rule holds from the last point to `x`."""
-    last = point(centre, moves, old._replace(again=jnp.array(False)))
-    found = Centre(centre.space, last, old.there.value, old.there.grad).compare(x, *there[:2])
-    fall = centre.value.astype(found.fall.dtype) - there.value.astype(found.fall.dtype)
-    return found.error <= AGREEMENT * (abs(found.fall) + NEARBY * fall) + moves.visible
+def _slope_of_move(centre: Centre, moves: Moves, now: Flat, x: Tree, grad: Tree) -> Array:
+    """`Σ gᵢ xᵢ` over the variables that have made the whole move, with no bound in their way."""
+
+    def of_leaf(x: Array, aim: Array) -> Array:
+        return jnp.where(abs(x.astype(aim.dtype) - aim) <= moves.tolerances.eps * abs(aim), aim, 0)
+
+    aims = tree.scale(_factor(moves, now), centre.wide_x)
+    return tree.dot(grad, jax.tree.map(of_leaf, x, aims))
+
+
+def _follows_its_slope(moves: Moves, old: Flat, value: Array, slope: Array, fall: Array) -> Array:
+    """Whether the trapezoid rule holds from the last point to this one."""
+    change = value - old.there.value.astype(value.dtype)
+    error = abs(change - math.log1p(NEARBY) * (old.slope + slope) / 2)
+    return error <= AGREEMENT * (abs(change) + NEARBY * fall) + moves.visible
 
 
 def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation) -> Flat:
@@ -132,14 +151,14 @@ def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation
         flatter = tree.all_true(jax.tree.map(flattens, idle, grad, centre.uphill))
         # On a convex bowl that is zero at the origin, the value is at most `g·x`.
         most = eps * tree.dot(grad, centre.wide_x)
-        follows = _follows_the_slope(centre, moves, old, x, there)
+        slope = _slope_of_move(centre, moves, old, x, grad)
         overflows = ~tree.all_finite(x)
     value = there.value.astype(moves.allowed.dtype)
     fall = centre.value.astype(value.dtype) - value
     falls = ~at_origin & (fall > moves.allowed)
     unmoved = (abs(fall) <= moves.allowed) & ~flatter
     is_lower = falls & jnp.isfinite(fall + most)
-    confirmed = old.again & is_lower & follows
+    confirmed = old.again & is_lower & _follows_its_slope(moves, old, value, slope, fall)
     again = is_lower & ~old.again
     move = jnp.where(at_origin, moves.after_origin, jnp.where(again, old.move, old.move + 1))
     finding = first_of(
@@ -150,7 +169,14 @@ def _advance(centre: Centre, moves: Moves, old: Flat, x: Tree, there: Evaluation
         otherwise=_finding_before(move),
     )
     move = jnp.where(finding == Finding.NONE.value, move, old.move)
-    return Flat(finding, old.evaluations + 1, move, again=again | confirmed, there=there)
+    return Flat(
+        finding=finding,
+        evaluations=old.evaluations + 1,
+        move=move,
+        again=again | confirmed,
+        there=there,
+        slope=slope,
+    )
 
 
 STAGE = Stage(begin=_begin, point=point, advance=_advance)
