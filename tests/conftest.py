@@ -3,6 +3,7 @@
 The examples and the manual run in processes of their own, with JAX's defaults.
 """
 
+import gc
 import os
 
 import jax
@@ -21,6 +22,12 @@ if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 
+def pytest_collection_finish():
+    """Tracing makes many objects. To look for garbage less often saves an eighth of the time."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
+
+
 @pytest.fixture
 def lenient():
     """JAX's default promotion rules, which other libraries rely on."""
@@ -33,3 +40,4 @@ def _free_compiled_programs():
     """Each program maps many pages of memory, and Linux limits how many a process may map."""
     yield
     jax.clear_caches()
+    gc.collect()
