@@ -70,6 +70,9 @@ class RulesMonitor(NamedTuple):
             raise Ended(End(Status.MAX_EVALUATIONS, state))
 
     def _follows_noise(self, state: State) -> bool:
+        """A run with a `gtol` goes on in noise, since it may yet meet that as SciPy would."""
+        if self.rules.gtol is not None:
+            return False
         if not (self.objective.takes_differences and is_running(state.status)):
             return False
         return self.objective.differences.is_noise(state.grad, state.x, float(state.value))
