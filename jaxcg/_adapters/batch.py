@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxcg._adapters import chunks
 from jaxcg._adapters.chunks import Batch
 from jaxcg._base import variables
+from jaxcg._base.packing import may_be_sharded
 from jaxcg._base.part import is_count
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
@@ -127,7 +128,10 @@ def _batch(
 
 def _solve_all(devices: tuple[Mesh, Any] | None, *arguments: Any) -> Solved:
     batch = _batch(*arguments)
-    if (count := len(batch.rows[0])) == 0:
+    count = len(batch.rows[0])
+    # On automatic axes the compiler can share out a whole batch, but not a loop over its chunks.
+    left_to_compiler = devices is None and may_be_sharded(batch.rows)
+    if count == 0 or (left_to_compiler and batch.chunk is None and batch.bar is None):
         return jax.vmap(batch.solve)(batch.rows)
     if devices is None:
         return chunks.on_one_device(batch, jnp.arange(count, dtype=jnp.int32))

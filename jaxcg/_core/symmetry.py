@@ -11,6 +11,7 @@ from jax import Array
 from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten
 from jaxcg._base.metric import Metric
+from jaxcg._base.packing import may_be_sharded
 from jaxcg._base.tree import Tree
 from jaxcg._core.differences import Centre
 from jaxcg._core.state import Direction
@@ -53,7 +54,7 @@ def is_suspected(centre: Centre, start: Tree) -> Array:
     still = jax.tree.map(lambda f, x, move: f & ((x == 0) | (move == 0)), free, centre.x, moved)
     if tree.size(centre.x) > sizes.FEW_FOR_SADDLES:
         return tree.any_true(still)
-    if any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(moved)):
+    if may_be_sharded(moved):
         return jnp.array(True)
     lengths = abs(flatten(centre.tangent(moved)))
     alike = abs(lengths[:, None] - lengths[None]) < ALIKE * lengths[None]

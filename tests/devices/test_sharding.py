@@ -10,12 +10,12 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcg
 from jaxcg import Method, precondition
-from tests.common import assert_close, quick_then_slow, regression, ridge, ridge_solution
+from tests.common import assert_close, regression, ridge, ridge_solution
 
 DATA = regression(rows=64)
 
 
-@pytest.fixture(params=quick_then_slow([AxisType.Explicit, AxisType.Auto], 1))
+@pytest.fixture(params=[AxisType.Explicit, AxisType.Auto])
 def place(request):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
     with jax.set_mesh(mesh) if request.param == AxisType.Explicit else contextlib.nullcontext():
