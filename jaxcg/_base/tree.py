@@ -140,11 +140,28 @@ def sum_abs(tree: Tree) -> Array:
     return _total([jnp.sum(abs(leaf), dtype=dtype) for leaf in jax.tree.leaves(tree)], jnp.sum)
 
 
+def _largest(sizes: Array) -> Array:
+    return jnp.max(sizes, initial=0)
+
+
+_largest_modulus = jax.custom_jvp(_largest)
+
+
+@_largest_modulus.defjvp
+def _largest_modulus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """JAX's own rule is NaN if no entry equals the maximum, and XLA's copies of a modulus may
+    differ by rounding."""
+    (sizes,), (changes,) = primals, tangents
+    largest = _largest_modulus(sizes)
+    near = (sizes >= largest * (1 - 4 * jnp.finfo(sizes.dtype).eps)).astype(sizes.dtype)
+    return largest, jnp.sum(near * changes) / jnp.maximum(jnp.sum(near), 1)
+
+
 def max_abs(tree: Tree) -> Array:
     """The largest magnitude. Never a test for NaN, which some of XLA's CPU kernels drop."""
     dtype = scalar_dtype(tree)
-    largest = lambda leaf: jnp.max(leaf, initial=0)
-    parts = [_reduce(largest, abs(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    largest = lambda leaf: _largest_modulus if jnp.iscomplexobj(leaf) else _largest
+    parts = [_reduce(largest(leaf), abs(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return _total(parts, jnp.max)
 
 

@@ -79,7 +79,7 @@ def test_from_an_eigenvector_along_an_axis_it_goes_on_to_the_lowest_and_has_its_
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("derivative", quick_then_slow([jaxcg.Implicit(), jaxcg.Unrolled(80)], 1))
+@pytest.mark.parametrize("derivative", [jaxcg.Implicit(), jaxcg.Unrolled(80)])
 def test_an_invariant_of_a_complex_subspace_has_the_derivative_of_eigh(derivative, lenient):
     hermitian = MATRIX + 1j * (np.triu(MATRIX, 1) - np.tril(MATRIX, -1))
 
