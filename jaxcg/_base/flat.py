@@ -38,3 +38,15 @@ def unflatten(vector: Array, like: Tree) -> Tree:
         return _placed(piece, jax.typeof(leaf).sharding.spec)
 
     return jax.tree.unflatten(structure, map(restore, pieces, leaves))
+
+
+def by_entry(units: Array, like: Tree) -> Tree:
+    """A real tree from a flat vector of `units`. A complex entry gets the lesser of its two."""
+    of_leaf = lambda leaf: jnp.minimum(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf
+    return jax.tree.map(of_leaf, unflatten(units, like))
+
+
+def flatten_entries(units: Tree, like: Tree) -> Array:
+    """The way back, on which both parts of a complex entry get its unit."""
+    of_leaf = lambda unit, leaf: lax.complex(unit, unit) if jnp.iscomplexobj(leaf) else unit
+    return flatten(jax.tree.map(of_leaf, units, like))

@@ -21,13 +21,18 @@ def scaled(matrix: Array, scales: Array) -> Array:
     return scales[:, None] * matrix * scales[None]
 
 
+def entry(array: Array, index: Array) -> Array:
+    """Along the first axis. Plain indexing would add arithmetic for a negative `index`."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def diagonal(matrix: Array) -> Array:
     """`jnp.diagonal` is a gather, which does not fit in a small solve's kernel."""
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
 def plus_diagonal(matrix: Array, entries: Array) -> Array:
-    entries = jnp.broadcast_to(entries, len(matrix))[None]
+    entries = jnp.broadcast_to(entries, len(matrix)).astype(matrix.dtype)[None]
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + entries, matrix)
 
 

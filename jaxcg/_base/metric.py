@@ -22,6 +22,19 @@ class Site(NamedTuple):
     project: Callable[[Tree], Tree]
 
 
+class Curvature(NamedTuple):
+    """What was measured of the Hessian at a point.
+
+    Attributes:
+        units: `1 / √Hᵢᵢ` for each variable.
+        root: Among few variables, a matrix T such that `TᵀT` is the inverse Hessian in those units,
+            made positive definite. Otherwise None.
+    """
+
+    units: Tree
+    root: Array | None
+
+
 class Secant(NamedTuple):
     """A finished step `s = step * direction`, from which a metric may learn.
 
@@ -88,8 +101,8 @@ class Metric(Part):
         return False
 
     @property
-    def may_skew(self) -> bool:
-        """Whether a run may begin a little off the way of steepest descent."""
+    def begins_from_units(self) -> bool:
+        """Whether `start` is to be given `1 / √Hᵢᵢ`, as what was measured at its site."""
         return False
 
     def evaluate(self, objective: Any, x: Tree) -> tuple[tuple[Array, Any], Tree, Any]:
@@ -125,8 +138,12 @@ class Metric(Part):
         """Whether a step of α = 1 is likely to be accepted."""
         return jnp.array(False)
 
-    def rescaled(self, memory: Any, x: Tree, scales: Tree, value: Array) -> Any:
-        """An empty memory for a run that begins again, in these `scales` if it has room."""
+    def moved(self, memory: Any, x: Tree, site: Site) -> Any:
+        """The memory for a run that has been put at `x`, by no step that it could learn from."""
+        return memory
+
+    def rescaled(self, memory: Any, x: Tree, curvature: Curvature, value: Array) -> Any:
+        """A memory for a run that begins again, with as much of the `curvature` as it can hold."""
         return self.init(x)
 
     def is_overdue(self, x: Tree, iterations: Array) -> Array | bool:

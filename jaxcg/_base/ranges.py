@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,15 +22,18 @@ def by_range(function: Callable[..., Array], dtype: np.dtype, *args: Any) -> Arr
     return lax.platform_dependent(*args, tpu=narrow, default=own)
 
 
+@jax.jit(static_argnums=(0, 1))
 def largest(dtype: np.dtype, power: float = 1.0) -> Array:
     return by_range(lambda info: jnp.array(float(info.max) ** power, dtype), dtype)
 
 
+@jax.jit(static_argnums=(0, 1))
 def smallest(dtype: np.dtype, power: float = 1.0) -> Array:
     """The least normal number, to this `power`."""
     return by_range(lambda info: jnp.array(float(info.tiny) ** power, dtype), dtype)
 
 
+@jax.jit(static_argnums=0)
 def least_exact(dtype: np.dtype) -> Array:
     """The least number whose rounding error does not underflow."""
     return by_range(lambda info: jnp.array(float(info.tiny) / float(info.eps), dtype), dtype)

@@ -30,6 +30,12 @@ class Objective(Protocol):
     def with_grad(self, x: Tree) -> tuple[tuple[Array, Any], Tree]:
         """Those, and the gradient."""
 
+    def has_products(self, x: Tree) -> bool:
+        """Whether JAX can differentiate the gradient forwards, along many directions at once."""
+
+    def precision(self, eps: float) -> float:
+        """The relative error of the gradient, where that of the value is `eps`."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +59,25 @@ class TracedObjective(Traced):
 
     def with_grad(self, x: Tree) -> Any:
         return self.run_with_grad(self.constants, x)
+
+    def has_products(self, x: Tree) -> bool:
+        product = lambda v: jax.jvp(lambda x: self.with_grad(x)[1], (x,), (v,))[1]
+        try:
+            jaxprs.trace_derivative(jax.vmap(product), jax.tree.map(lambda leaf: leaf[None], x))
+        except jaxprs.NOT_DIFFERENTIABLE:
+            return False
+        return True
+
+    def precision(self, eps: float) -> float:
+        return eps
+
+    def extended(self, extra: Any, run: Any, with_grad: Any) -> "TracedObjective":
+        """One whose functions take `(self, extra, x)`, and whose constants hold all of those."""
+        constants, structure = jax.tree.flatten((self, extra))
+        of_constants = lambda function: jax.jit(
+            lambda constants, x: function(*jax.tree.unflatten(structure, constants), x)
+        )
+        return TracedObjective(constants, of_constants(run), of_constants(with_grad), self.forward)
 
 
 @jax.tree_util.register_dataclass
@@ -130,7 +155,8 @@ def _by_own_rules(fun: Any, derivative: Derivative, x: Tree, data: list[Any]) ->
 
 class FirstTrace(NamedTuple):
     objective: Traced
-    with_gradient: Traced | None  # if the objective comes with that
+    with_gradient: Traced | None  # if the objective comes with that, as one with custom rules does
+    product: Traced | None  # with its Hessian, likewise
     cost: Cost  # of a value
     residuals: int  # the real ones, or none if it is no sum of squares
 
@@ -140,7 +166,11 @@ def trace_objective(fun: Any, x: Tree, data: list[Any]) -> FirstTrace:
     both, of_both = _trace(lambda x: _by_own_rules(fun, gradient, x, data), x)
     _, beside = found.shapes
     count = tree.size(beside.residuals) if isinstance(beside, residuals.WithResiduals) else 0
-    return FirstTrace(traced, both if of_both.jaxpr.outvars else None, cost_of(found.jaxpr), count)
+    if not of_both.jaxpr.outvars:
+        return FirstTrace(traced, None, None, cost_of(found.jaxpr), count)
+    product, of_product = _trace(lambda pair: fun.hessian_times(pair[0], data, pair[1]), (x, x))
+    twice = bool(of_product.jaxpr.outvars)
+    return FirstTrace(traced, both, product if twice else None, cost_of(found.jaxpr), count)
 
 
 def expansion_of(fun: Any, first_trace: FirstTrace, x: Tree, data: list[Any]) -> Expansion | None:
@@ -174,19 +204,33 @@ def _by_forward_mode(run: Run, constants: list[Any], x: Tree) -> Any:
     return output, tree.conj(unflatten(slopes.astype(tree.scalar_dtype(x)), x))
 
 
-def _with_own_gradient(traced: Traced, both: Traced, packing: Packing) -> TracedObjective:
-    count = len(traced.constants)
-    run_alone = traced.run
-    run_both = both.run
+def _with_own_rules(
+    traced: Traced, both: Traced, product: Traced | None, packing: Packing
+) -> TracedObjective:
+    """These traces have lost their custom rules, so JAX must not differentiate them."""
+    run_alone, run_both, run_product = traced.run, both.run, product.run if product else None
 
     def run(constants: list[Any], x: Tree) -> Any:
-        return without_residuals(run_alone(constants[:count], packing.unpack(x)))
+        return without_residuals(run_alone(constants[0], packing.unpack(x)))
 
+    @jax.custom_jvp
     def run_with_grad(constants: list[Any], x: Tree) -> Any:
-        output, grad = run_both(constants[count:], packing.unpack(x))
+        output, grad = run_both(constants[1], packing.unpack(x))
         return without_residuals(output), packing.pack(grad)
 
-    constants = [*traced.constants, *both.constants]
+    @run_with_grad.defjvp
+    def _of_the_gradient(primals: Any, tangents: Any) -> Any:
+        if run_product is None:
+            raise TypeError("The objective has no second derivative.")
+        constants, x = primals
+        output, grad = run_with_grad(constants, x)
+        image = run_product(constants[2], (packing.unpack(x), packing.unpack(tangents[1])))
+        return (output, grad), (
+            jax.custom_derivatives.zero_from_primal(output),
+            packing.pack(image),
+        )
+
+    constants = [traced.constants, both.constants, product and product.constants]
     return TracedObjective(constants, jax.jit(run), jax.jit(run_with_grad), forward=False)
 
 
@@ -194,7 +238,7 @@ def with_gradient(first_trace: FirstTrace, x: Tree, packing: Packing) -> TracedO
     """The objective on packed vectors like `x`. Its gradient is traced and lowered only once."""
     traced, both = first_trace.objective, first_trace.with_gradient
     if both is not None:
-        return _with_own_gradient(traced, both, packing)
+        return _with_own_rules(traced, both, first_trace.product, packing)
 
     run_unpacked = traced.run  # the program keeps these functions, so they must hold no constant
 

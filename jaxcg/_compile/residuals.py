@@ -79,7 +79,7 @@ def _second_order(differentiate: Callable[..., Any], squares: Squares, x: Tree) 
     along = tree.once(jax.linearize(differentiate(weighted, has_aux=True), vector)[1])
     axes = jnp.where(jnp.eye(vector.size, dtype=bool), units[None], 0)
     second, rows = jax.vmap(along)(axes)
-    return SecondOrder(units, math.sqrt(2) * rows, second * units[None])
+    return SecondOrder(units, math.sqrt(2) * rows, second)
 
 
 def _if_possible(function: Callable[[Tree], Any], x: Tree) -> Any:

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend import core
 
-from jaxcg._compile import context, lifting
+from jaxcg._compile import context, jaxprs, lifting
 from jaxcg._compile.fingerprint import Fingerprint, UnknownError, fingerprint
 
 # The members of a rule or a line search that are ever read.
@@ -26,6 +27,7 @@ class UserFunction:
     function: Callable[..., Any]
     owner: Any
     derivatives: tuple[Derivative, ...] = ()  # that the solver takes of `function(x, data)`
+    has_gradient: bool = False  # whether the first of those is `(output, gradient)`
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
@@ -76,6 +78,22 @@ def _computation(function: Callable[..., Any], signature: Signature) -> Computat
     return Computation(jaxpr, jax.tree.structure(shapes), fingerprint(jaxpr))
 
 
+def _hessian_product(gradient: Computation, signature: Signature) -> Computation:
+    """Its arguments are the leaves of the `signature`, and then those of a vector like x."""
+    x, _ = jax.tree.unflatten(signature.structure, signature.avals)
+    n = len(jax.tree.leaves(x))
+
+    def product(leaves: list[Any], along: list[Any]) -> Any:
+        of_x = lambda x: core.jaxpr_as_fun(gradient.jaxpr)(*x, *leaves[n:])[-n:]
+        try:
+            return jaxprs.call_if_differentiable(lambda: jax.jvp(of_x, (leaves[:n],), (along,))[1])
+        except jaxprs.NOT_DIFFERENTIABLE:
+            return []
+
+    avals, structure = jax.tree.flatten((list(signature.avals), jax.tree.leaves(x)))
+    return _computation(product, signature._replace(structure=structure, avals=tuple(avals)))
+
+
 def computations(code: Any, signature: Signature) -> tuple[Computation, ...]:
     """What `code` computes now. Custom rules add the objective's derivatives, which show them.
 
@@ -90,10 +108,15 @@ def computations(code: Any, signature: Signature) -> tuple[Computation, ...]:
     def of(derivative: Derivative) -> Computation:
         return _computation(lambda x, data: derivative(lambda x: code(x, data), x), signature)
 
+    if not isinstance(code, UserFunction):
+        return (found,)
     try:
-        return found, *map(of, code.derivatives if isinstance(code, UserFunction) else ())
+        derivatives = list(map(of, code.derivatives))
     except (ValueError, TypeError, NotImplementedError) as error:  # it has no reverse mode
         raise UnknownError from error
+    if code.has_gradient:
+        derivatives.append(_hessian_product(derivatives[0], signature))
+    return found, *derivatives
 
 
 Lifted = dict[Signature, list[tuple[Computation, list[Any]]]]  # each with its traced constants
@@ -109,7 +132,7 @@ class StandIn:
         vars(self).update(traits)
         vars(self).update({name: functools.partial(self._run, name, 0) for name in methods})
 
-    def _run(self, method: str, which: int, *args: Any) -> Any:
+    def _run(self, method: str, which: int, *args: Any, along: Any = None) -> Any:
         leaves, structure = jax.tree.flatten(args)
         avals = tuple(map(jax.typeof, leaves))
         mesh = jax.sharding.get_abstract_mesh()
@@ -119,7 +142,7 @@ class StandIn:
         if which >= len(self._lifted[signature]):
             return None
         computation, constants = self._lifted[signature][which]
-        outputs = lifting.evaluate(computation.jaxpr, constants, *leaves)
+        outputs = lifting.evaluate(computation.jaxpr, constants, *leaves, *jax.tree.leaves(along))
         return jax.tree.unflatten(computation.structure, outputs)
 
     def __call__(self, *args: Any) -> Any:
@@ -128,6 +151,11 @@ class StandIn:
     def by_own_rules(self, which: int, x: Any, data: Any) -> Any:
         """One of the objective's `derivatives` by its custom rules, or None if it has none."""
         return self._run("__call__", 1 + which, x, data)
+
+    def hessian_times(self, x: Any, data: Any, along: Any) -> Any:
+        """For an objective that has custom rules. It is None if JAX has no such product."""
+        leaves = self._run("__call__", -1, x, data, along=along)
+        return jax.tree.unflatten(jax.tree.structure(x), leaves) if leaves else None
 
 
 def stand_in(place: int, members: tuple[Any, ...], lifted: Lifted) -> StandIn:

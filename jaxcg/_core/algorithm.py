@@ -5,6 +5,7 @@ from jax import Array
 from jaxcg._base.metric import Metric
 from jaxcg._base.part import Part
 from jaxcg._base.products import Rule
+from jaxcg._core.curvature.model import Path
 from jaxcg._core.space import Space
 from jaxcg.linesearch._searcher import Searcher
 
@@ -17,4 +18,5 @@ class Algorithm(Part):
     searcher: Searcher
     metric: Metric
     space: Space
+    curvature: Path
     valid: Array

@@ -153,6 +153,13 @@ class Box(Space):
         is_pressed = lambda lo, up, x, g: _leaves_box(lo, up, -g, x) | (lo == up)
         return self._without(is_pressed, v, x, grad)
 
+    def just_inside(self, x: Tree) -> Tree:
+        def of_leaf(lo: Array, up: Array, x: Array) -> Array:
+            rounding = jnp.maximum(jnp.finfo(x.dtype).eps * abs(x), ranges.least_exact(x.dtype))
+            return jnp.where(x <= lo, x + rounding, jnp.where(x >= up, x - rounding, x))
+
+        return self.retract(self.map(of_leaf, x))
+
     def inwards(self, offset: Tree, x: Tree) -> Tree:
         def of_leaf(lo: Array, up: Array, offset: Array, x: Array) -> Array:
             ahead = jnp.where(offset > 0, up - x, x - lo).astype(offset.dtype)

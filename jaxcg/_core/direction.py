@@ -12,7 +12,6 @@ from jaxcg._base.flow import Flow
 from jaxcg._base.metric import Metric, Secant, Site
 from jaxcg._base.products import Products, Rule
 from jaxcg._base.tree import Tree, ratio
-from jaxcg._core import symmetry
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import Direction, DirectionScalars, Point, State, Step, direction_of
 from jaxcg.restart import Reason
@@ -99,7 +98,6 @@ def initial_direction(
 ) -> Direction:
     """Steepest descent, with a first step for a run that knows nothing of the curvature."""
     direction = steepest_descent(algorithm, memory, x, grad)
-    direction = symmetry.leaving(algorithm.metric, direction)
     gg = direction.scalars.gg
     unit = direction.scalars.unit
     sizes = tree.max_abs(x), tree.max_abs(direction.vector)

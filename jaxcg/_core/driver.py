@@ -21,7 +21,8 @@ class Outcome(NamedTuple):
     trial: Trial  # the last one, which is the origin if no lower point was found
     accepted: Array
     unbounded: Array
-    jitter: Array  # by how much the last trial that was too high exceeded φ(0)
+    jitter: Array  # by how much the last trial that was too high exceeded what its slope explains
+    blind: Array  # whether a trial had a lower value, but NaN for its slope
     gradients: Array
     values: Array
     room: Array  # the gradients after which the budget allows no further trial
@@ -101,6 +102,7 @@ def _before_trials(line: Line, budget: Array, probed: _Probing) -> _Trying:
         accepted=no,
         unbounded=no,
         jitter=origin.step,
+        blind=no,
         gradients=jnp.int32(0),
         values=probed.values,
         room=budget - probed.values - 2 * probed.search.step.size,
@@ -152,11 +154,13 @@ def _after_trial(
     spent = (gradients > old.room) | (gradients >= (limits.calls - 1) * width)
     gives_up = search.failed | unbounded | spent
     rise = trial.value - line.value
+    unexplained = rise - trial.step * jnp.maximum(trial.slope, 0)
     outcome = old._replace(
         trial=trial,
         accepted=accepted,
         unbounded=unbounded,
-        jitter=jnp.where(trial.finite & (rise > line.slack), rise, old.jitter),
+        jitter=jnp.where(trial.finite & (rise > line.slack), unexplained, old.jitter),
+        blind=old.blind | (jnp.isnan(trial.slope) & (rise < 0)),
         gradients=gradients,
     )
     search = search._replace(step=jnp.where(gives_up, best.step, search.step))

@@ -1,6 +1,6 @@
 """The algorithm: the first state, and one iteration. Every entry point is a shell on these."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +11,9 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core import record, stopping
 from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.curvature import hessian
+from jaxcg._core.curvature.operator import Centre
+from jaxcg._core.curvature.tolerances import tolerances_at
 from jaxcg._core.direction import first_memory, initial_direction, learn, next_direction
 from jaxcg._core.search import Evaluation, measurement_at, search, take_step
 from jaxcg._core.state import Point, State, direction_of
@@ -57,25 +60,23 @@ def iterate(
 
 
 def _first_state(
-    algorithm: Algorithm, x: Tree, here: Evaluation, measured: Any, flow: Flow
+    algorithm: Algorithm, start: Point, here: Evaluation, spent: Array, flow: Flow
 ) -> State:
-    value, grad, aux = here
-    grad = algorithm.space.finite(grad, x)
-    start = Point(x=x, grad=grad, iterations=jnp.int32(0), measured=measured)
+    x, grad = start.x, start.grad
     memory = first_memory(algorithm, algorithm.metric.init(x), start)
-    level = value.astype(tree.scalar_dtype(x))
+    level = here.value.astype(tree.scalar_dtype(x))
     direction = initial_direction(algorithm, memory, x, level, grad, flow)
     norm = direction.scalars.grad_norm
     finite = jnp.isfinite(level) & jnp.isfinite(direction.scalars.gg) & tree.all_finite(x)
     return State(
         x=x,
-        value=value,
+        value=here.value,
         grad=grad,
-        aux=aux,
+        aux=here.aux,
         direction=direction.vector,
         status=stopping.initial_status(algorithm.valid, finite, norm == 0),
         iterations=jnp.int32(0),
-        gradient_evaluations=jnp.int32(1),
+        gradient_evaluations=1 + spent,
         value_evaluations=jnp.int32(0),
         course=direction.scalars,
         record=lax.stop_gradient(record.begin(level, norm)),
@@ -87,7 +88,35 @@ def _inside(algorithm: Algorithm, x: Tree) -> Tree:
     return tree.where(algorithm.valid, algorithm.space.retract(x), x)
 
 
-def initial_state(algorithm: Algorithm, objective: Objective, x: Tree, flow: Flow) -> State:
-    """The state at `x`, or at the point of the space that stands for it, after one evaluation."""
+def measured_start(
+    algorithm: Algorithm,
+    objective: Objective,
+    start: Point,
+    value: Array,
+    budget: Array | int,
+    flow: Flow,
+) -> tuple[Point, Array]:
+    """`start`, with the variables' units if the metric begins from those, and their cost."""
+    if not algorithm.metric.begins_from_units:
+        return start, jnp.int32(0)
+    centre = Centre(algorithm.space.ambient, start.x, start.grad)
+    tolerances = tolerances_at(objective, start.x, value)
+    budget = jnp.where(algorithm.valid & jnp.isfinite(value), budget, 0)
+    objective, centre, tolerances = tree.stop_gradient((objective, centre, tolerances))
+    units, spent = hessian.own_units(
+        objective, centre, tolerances, budget, flow.without_derivatives()
+    )
+    return start._replace(measured=units), spent
+
+
+def initial_state(
+    algorithm: Algorithm, objective: Objective, x: Tree, max_evaluations: Array | int, flow: Flow
+) -> State:
+    """The state at `x`, or at the point of the space that stands for it."""
     x = flow.call(_inside, algorithm, x)
-    return flow.call(_first_state, algorithm, x, *measurement_at(algorithm, objective, x), flow)
+    here, measured = measurement_at(algorithm, objective, x)
+    start = Point(x, algorithm.space.finite(here.grad, x), jnp.int32(0), measured)
+    start, spent = measured_start(
+        algorithm, objective, start, here.value, max_evaluations - 1, flow
+    )
+    return flow.call(_first_state, algorithm, start, here, spent, flow)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcg._core.status import Finding, Status
 
-FAILED_TESTS = {
+FAILED_TESTS: dict[int, str] = {
     Finding.SLOPE: (
         "The slope test failed: the gradient is not small beside its change over a short step. "
         "Smooth any kink in the objective, or for abs(w) write w = u - v with lower=0, as in the "
@@ -32,16 +32,16 @@ FAILED_TESTS = {
         "direction of negative curvature. A start on a plane of symmetry, such as all zeros, leads "
         "here. Start elsewhere, or use the default method or Method(), which step that way."
     ),
-    Finding.ROUGH: (
-        "The curvature could not be measured: it changes wildly with the length of a step, as at "
-        "the edge of a plateau. Some term of the model has little effect here: start elsewhere."
+    Finding.UNDERFLOW: (
+        "The value is so small that it underflows, so a minimum cannot be told from any other "
+        "point. Multiply the objective or the data by a large number, or use float64."
     ),
     Finding.EDGE: (
         "The curvature could not be measured: the objective is NaN or infinite right beside this "
         "point. If the minimum is on the edge of its domain, give that edge as lower or upper."
     ),
 }
-FAULTS = {
+FAULTS: dict[int, str] = {
     Finding.NO_RETRACTION: (
         "retract gives NaN or infinity at the start. Start where it is defined: not at a vector of "
         "zeros, say, or at a matrix with equal columns."
@@ -84,8 +84,10 @@ MESSAGES = {
         "with jax.test_util.check_grads)."
     ),
     Status.NON_FINITE: (
-        "The value or the gradient is NaN or infinite at the starting point. Check the data, and "
-        "start inside the domain of the objective."
+        "The value or the gradient is NaN or infinite at the starting point, or the gradient is "
+        "NaN where the value is lower. Check the data, and start inside the domain of the "
+        "objective. JAX gives a NaN gradient for a power, a root or a norm of zero, even in the "
+        "branch of jnp.where that is not taken: see the manual's recipe for a dose of zero."
     ),
     Status.UNBOUNDED: (
         "The objective falls without bound. Check its sign, or add a term that bounds it below."
@@ -100,10 +102,10 @@ MESSAGES = {
 
 
 def _explain_one(status: int, finding: int, stepped: bool) -> str:
-    text = FAULTS.get(Finding(finding), MESSAGES[Status(status)])
+    text = FAULTS.get(finding, MESSAGES[Status(status)])
     if status != Status.NO_PROGRESS:
         return text
-    if failed := FAILED_TESTS.get(Finding(finding)):
+    if failed := FAILED_TESTS.get(finding):
         return f"{STALLED} {failed} {PRECISION}"
     return f"{text} {PRECISION} {STEPPED}" if stepped else f"{text} {PRECISION}"
 

@@ -11,20 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import ranges, tree
+from jaxcg._base import tree
 from jaxcg._base.flow import while_loop
 from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Expansion
 from jaxcg._core.box import Box
-
-
-def just_inside(box: Box, x: Tree) -> Tree:
-    def of_leaf(lo: Array, up: Array, x: Array) -> Array:
-        rounding = jnp.maximum(jnp.finfo(x.dtype).eps * abs(x), ranges.least_exact(x.dtype))
-        return jnp.where(x <= lo, x + rounding, jnp.where(x >= up, x - rounding, x))
-
-    return box.retract(box.map(of_leaf, x))
 
 
 class _OffBounds(Part):
@@ -36,7 +28,7 @@ class _OffBounds(Part):
     def __call__(self, x: Tree) -> Any:
         def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             count, old = carry
-            new = self.function(tree.where(count == 0, x, just_inside(self.box, x)))
+            new = self.function(tree.where(count == 0, x, self.box.just_inside(x)))
             kept = {name: old._asdict()[name] for name in {"value", "aux"} & set(new._fields)}
             new = tree.where(count == 0, new, new._replace(**kept))
             return jnp.where(jnp.isfinite(jnp.sum(new.rows)), 2, count + 1), new
@@ -47,4 +39,4 @@ class _OffBounds(Part):
 
 def off_bounds(expansion: Expansion, box: Box) -> Expansion:
     first_order = _OffBounds(expansion.first_order, box)
-    return Expansion(first_order, _OffBounds(expansion.second_order, box), expansion.residuals)
+    return Expansion(first_order, expansion.second_order, expansion.residuals)

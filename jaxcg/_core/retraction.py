@@ -15,8 +15,11 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
+from jaxcg._base.flow import only_if
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree
+from jaxcg._compile.objective import TracedObjective
+from jaxcg._core import penalty
 from jaxcg._core.box import Box
 from jaxcg._core.space import Space
 from jaxcg._core.state import Direction, Point, State, Step
@@ -124,3 +127,36 @@ class Retraction(Space):
         vector = self.push(old.vector, here.x)
         step = step._replace(gd=tree.slope(here.grad, vector, old.scalars.unit))
         return self.ambient.transport(old._replace(vector=vector), step, here)
+
+    def tangent(self, v: Tree, x: Tree, grad: Tree) -> Tree:
+        return self.ambient.tangent(v, x, grad)
+
+    def curved(
+        self, objective: TracedObjective, x: Tree, grad: Tree, budget: Array
+    ) -> tuple[TracedObjective, Array]:
+        given = tree.stop_gradient((objective, self.function, self.ambient, x, grad))
+        one = jnp.ones((), tree.scalar_dtype(x))
+        kappa = only_if(budget > 0, lambda _: penalty.stiffness(*given), one)
+        return penalty.penalised(objective, self.function, kappa), (budget > 0).astype(jnp.int32)
+
+
+def pulled_back(objective: TracedObjective, space: Retraction) -> TracedObjective:
+    """`f(R(x))`. Where R leaves the bounds, the value is NaN, and f is evaluated within them."""
+
+    def inside(space: Retraction, x: Tree) -> tuple[Tree, Array]:
+        x = space.onto(x)
+        outside = space.box.is_outside(x)
+        of_leaf = lambda lo, up, x: jnp.where(outside, jnp.clip(x, lo, up), x)
+        return space.box.map(of_leaf, x), outside
+
+    def run(objective: TracedObjective, space: Retraction, x: Tree) -> Any:
+        x, outside = inside(space, x)
+        value, aux = objective(x)
+        return jnp.where(outside, jnp.nan, value), aux
+
+    def with_grad(objective: TracedObjective, space: Retraction, x: Tree) -> Any:
+        x, pull_back, outside = jax.vjp(lambda x: inside(space, x), x, has_aux=True)
+        (value, aux), grad = objective.with_grad(x)
+        return (jnp.where(outside, jnp.nan, value), aux), *pull_back(grad)
+
+    return objective.extended(space, run, with_grad)

@@ -43,8 +43,8 @@ class Run(NamedTuple):
 def _concluded(solver: Solver, state: State, check: Check, report: Any) -> tuple[State, Check]:
     algorithm, test, recover = solver
     state, check = test.conclude(algorithm, state, check, report)
-    state, check = recover(algorithm, state, check, report)
-    return test.limit(state), check
+    state = test.limit(recover(algorithm, state, report))
+    return state, test.next_check(algorithm, state, check, report)
 
 
 def _checked(
@@ -102,7 +102,9 @@ def finish(solver: Solver, objective: Objective, first: Run, monitor: Monitor, f
 
 def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: Flow) -> Run:
     """Minimise from `x`."""
-    state = initial_state(solver.algorithm, objective, x, flow)
+    state = initial_state(
+        solver.algorithm, objective, x, solver.test.stopping.max_evaluations, flow
+    )
     return finish(solver, objective, start(solver, state, monitor, flow), monitor, flow)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +16,11 @@ from jaxcg.linesearch import Line, Trial
 
 class Space(Part):
     """This one has no constraint. The others override what differs."""
+
+    @property
+    def ambient(self) -> "Space":
+        """The space about this one, in which curvature is measured."""
+        return self
 
     def is_valid(self) -> Array:
         """Whether its own numbers are in range."""
@@ -79,6 +85,14 @@ class Space(Part):
     def tangent(self, v: Tree, x: Tree, grad: Tree) -> Tree:
         """The part of `v` along which curvature decides whether `x` is a minimum."""
         return v
+
+    def just_inside(self, x: Tree) -> Tree:
+        """`x`, a rounding away from any bound on which a slope might be infinite."""
+        return x
+
+    def curved(self, objective: Any, x: Tree, grad: Tree, budget: Array) -> tuple[Any, Array]:
+        """An objective with the same minima, whose curvature judges them; and its evaluations."""
+        return objective, jnp.int32(0)
 
     def inwards(self, offset: Tree, x: Tree) -> Tree:
         """An `offset` for a finite difference, turned to where there is room for it."""

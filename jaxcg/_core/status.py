@@ -20,13 +20,16 @@ class Status(Code):
 
 
 class Finding(Code):
-    """What the default stopping test made of a point. From `SLOPE` on, these are failures."""
+    """What the default stopping test made of a point. From `SLOPE` on, these are failures.
+
+    A pickled result holds one of these numbers, so none is ever given another meaning.
+    """
 
     NO_RETRACTION = -3  # these three are found of a user's `retract`, before a run begins
     MOVES_ITS_OUTPUT = -2
     LEAVES_THE_BOX = -1
     NONE = 0
-    PASSED = 1  # one stage of the test
+    PASSED = 1
     MINIMUM = 2
     SLOPE = 3
     GAIN = 4
@@ -34,8 +37,10 @@ class Finding(Code):
     EDGE = 6
     ROUGH = 7
     ENDLESS = 8
-    LOWER = 9  # from here on, it has come upon a lower point
+    LOWER = 9
     SADDLE = 10
+    UNDERFLOW = 11
+    CLOSE = 12  # it would do, but the run can still improve on it
 
 
 def is_failure(finding: Array) -> Array:
@@ -43,7 +48,7 @@ def is_failure(finding: Array) -> Array:
 
 
 def found_lower(finding: Array) -> Array:
-    return finding >= Finding.LOWER.value
+    return (finding == Finding.LOWER.value) | (finding == Finding.SADDLE.value)
 
 
 def is_cut_off(status: Array) -> Array:

@@ -54,15 +54,16 @@ def after_search(algorithm: Algorithm, state: State, outcome: Outcome) -> State:
     value = lax.stop_gradient(state.value.astype(norm.dtype))
     outcome = lax.stop_gradient(outcome)
     progress = record.update(state.record, value, norm, ~outcome.accepted, outcome.jitter, eps)
+    stalled = record.stalled(progress, outcome.moved, state.iterations, algorithm.metric.learns)
+    # A run that is barred by NaN gradients would creep along their edge for ever.
+    creeps = outcome.accepted & (state.record.lowest_value - value <= eps**0.5 * abs(value))
     status = first_of(
         (~is_running(state.status), state.status),
         (outcome.unbounded, Status.UNBOUNDED),
         (norm == 0, Status.CONVERGED),
         (outcome.exhausted, Status.MAX_EVALUATIONS),
-        (
-            record.stalled(progress, outcome.moved, state.iterations, algorithm.metric.learns),
-            Status.NO_PROGRESS,
-        ),
+        (outcome.blind & (stalled | creeps), Status.NON_FINITE),
+        (stalled, Status.NO_PROGRESS),
         otherwise=Status.RUNNING,
     )
     return state._replace(status=status, record=progress)

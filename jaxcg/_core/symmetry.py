@@ -10,38 +10,12 @@ from jax import Array
 
 from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten
-from jaxcg._base.metric import Metric
 from jaxcg._base.packing import may_be_sharded
 from jaxcg._base.tree import Tree
 from jaxcg._core.differences import Centre
-from jaxcg._core.state import Direction
 
 SKEW = 0.1  # less is lost in the tolerances of float32
 ALIKE = 1e-5  # beside a saddle rounding errors grow, and a closer match would be missed
-
-
-def _can_hide(x: Tree) -> bool:
-    """Among fewer variables every saddle is searched for in full, and among more none is."""
-    return sizes.ALWAYS_SEARCHED < tree.size(x) <= sizes.FEW_FOR_SADDLES
-
-
-def leaving(metric: Metric, first: Direction) -> Direction:
-    """`dᵢ (1 + SKEW |dᵢ| / max|d|)`, which leaves any plane of symmetry that lies across the axes.
-
-    It keeps the symmetries that swap variables or flip their signs, which `is_suspected` can see.
-    """
-    grad, vector, scalars = first
-    if not (metric.may_skew and _can_hide(vector)):
-        return first
-    share = tree.ratio(SKEW, tree.max_abs(vector))
-    weights = jax.tree.map(lambda leaf: 1 + share * abs(leaf).astype(share.dtype), vector)
-    vector = tree.multiply(weights, vector)
-    return Direction(grad, vector, scalars._replace(gd=tree.slope(grad, vector, scalars.unit)))
-
-
-def may_be_hidden(metric: Metric, x: Tree) -> bool:
-    """Whether the run may still be on such a plane."""
-    return _can_hide(x) and not metric.may_skew
 
 
 def is_suspected(centre: Centre, start: Tree) -> Array:

@@ -17,7 +17,6 @@ from jaxcg._compile import jaxprs
 from jaxcg._compile.residuals import SecondOrder, WithResiduals, own_units
 from jaxcg._core.box import Box, on_bound
 from jaxcg._core.hessian import Hessian, equilibrated
-from jaxcg._core.off_bounds import just_inside
 
 ROUNDINGS = 8.0  # times √n: a singular value below so many counts as zero
 MOST_LEAK = 1e-4  # the most of a variable that an error may put in a direction without curvature
@@ -119,7 +118,7 @@ def _measured(measure: Callable[[Tree], Curvature], box: Box, x: Tree) -> tuple[
     if not any(box.limits):
         return at, jnp.zeros_like(at.grad, bool)
     is_finite = jnp.isfinite(jnp.sum(at.found.rows) + jnp.sum(at.found.second))
-    at = tree.where(is_finite, at, measure(just_inside(box, x))._replace(value=at.value))
+    at = tree.where(is_finite, at, measure(box.just_inside(x))._replace(value=at.value))
 
     def where(test: Callable[[Array, Array, Array], Array]) -> Array:
         as_number = lambda lo, up, zero, x: zero + test(lo, up, x).astype(zero.dtype)

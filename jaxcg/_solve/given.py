@@ -16,12 +16,16 @@ from jaxcg._solve.squares import is_sum_of_squares, summed
 
 
 class Given(NamedTuple):
-    """`data` has the arrays and floats among `args` and the leaves that are carried along."""
+    """`data` has the arrays and floats among `args` and the leaves that are carried along.
+
+    A sum of squares takes one more entry, if it is given: a factor for its residuals.
+    """
 
     objective: UserFunction  # (variables, data) -> (value, aux)
     callback: UserFunction | None  # (state, data) -> whether to stop
     retract: UserFunction | None  # (variables, data) -> variables
     data: list[Any]
+    is_squares: bool
 
 
 def _unforeseen(function: Callable[[Tree], Any], x: Tree) -> Any:
@@ -49,7 +53,9 @@ def given(
         raise TypeError(f"retract must be a function of x, not {retract!r}.")
     leaves, structure = jax.tree.flatten((carried, args), is_leaf=is_opaque)
     squares = is_sum_of_squares(fun)
-    function, finish = (fun.residuals, summed) if squares else (fun, value_and_aux)
+    function = fun.residuals if squares else fun
+    count = sum(map(is_traced, leaves))
+    has_gradient = derivatives is None
     derivatives = derivatives or (DERIVATIVES if squares else DERIVATIVES[:1])
 
     def rebuild(data: list[Any]) -> tuple[Tree, tuple[Any, ...]]:
@@ -60,7 +66,8 @@ def given(
 
     def objective(x: Tree, data: list[Any]) -> Any:
         carried, args = rebuild(data)
-        return finish(output_of(function, variables.merge(x, carried), args), has_aux)
+        output = output_of(function, variables.merge(x, carried), args)
+        return summed(output, has_aux, *data[count:]) if squares else value_and_aux(output, has_aux)
 
     def with_carried(state: State, data: list[Any]) -> Any:
         assert callback is not None
@@ -75,10 +82,13 @@ def given(
         )
 
     return Given(
-        objective=UserFunction(objective, function if owner is None else owner, derivatives),
+        objective=UserFunction(
+            objective, function if owner is None else owner, derivatives, has_gradient
+        ),
         callback=None if callback is None else UserFunction(with_carried, callback),
         retract=None if retract is None else UserFunction(retracted, retract, (_unforeseen,)),
         data=list(filter(is_traced, leaves)),
+        is_squares=squares,
     )
 
 

@@ -94,7 +94,11 @@ def add_row(history: History, old: State, new: State, report: Iteration) -> Hist
     return History(*map(put, History._fields, history, row))
 
 
-def count_again(history: History, state: State) -> History:
-    """Add what the default stopping test has spent to the row of the point that it examined."""
-    counts = history.gradient_evaluations.at[state.iterations].set(state.gradient_evaluations)
-    return history._replace(gradient_evaluations=counts)
+def after_check(history: History, state: State) -> History:
+    """The default stopping test spends evaluations on a row's point, and may find a lower one."""
+    row = state.iterations
+    return history._replace(
+        value=history.value.at[row].set(jax.lax.stop_gradient(state.value)),
+        grad_norm=history.grad_norm.at[row].set(jax.lax.stop_gradient(state.course.grad_norm)),
+        gradient_evaluations=history.gradient_evaluations.at[row].set(state.gradient_evaluations),
+    )

@@ -142,7 +142,7 @@ def automatic(*, kronecker: bool = False) -> Method:
 
 def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> tuple[State, jax.Array]:
     problem = prepare(method, user, x, bounds)
-    state = initial_state(problem.algorithm, problem.objective, problem.x, Flow())
+    state = initial_state(problem.algorithm, problem.objective, problem.x, UNLIMITED, Flow())
     state = manual.vary(state, manual.varying(problem.x))
     return map_vectors(problem.packing.unpack, state), problem.fault
 
@@ -163,10 +163,10 @@ def _step(method: Method, user: Given, state: State, bounds: Bounds | None) -> S
     old = map_vectors(packing.pack, jax.tree.map(jnp.asarray, state))
 
     def start_again(state: State) -> State:
-        fresh = initial_state(algorithm, objective, state.x, Flow())
+        fresh = initial_state(algorithm, objective, state.x, UNLIMITED, Flow())
         return fresh._replace(
             iterations=state.iterations,
-            gradient_evaluations=state.gradient_evaluations + 1,
+            gradient_evaluations=state.gradient_evaluations + fresh.gradient_evaluations,
             value_evaluations=state.value_evaluations,
         )
 

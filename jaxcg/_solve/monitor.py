@@ -8,30 +8,32 @@ from jax import Array
 
 from jaxcg._core.iteration import Iteration
 from jaxcg._core.state import State
-from jaxcg._solve.history import History, add_row, count_again, first_row
+from jaxcg._solve.history import History, add_row, after_check, first_row
 from jaxcg._solve.progress import Bar
 
 
 class UserMonitor(NamedTuple):
-    """A `Monitor` whose log is the history. Each field is None unless it was asked for."""
+    """A `Monitor` whose log is the history. Each part is None unless it was asked for."""
 
     rows: int | None
     callback: Callable[[State], Any] | None
     bar: Bar | None
+    shown: Callable[[State], State]  # a state as the user is to see it
 
     def start(self, state: State) -> History | None:
-        return None if self.rows is None else first_row(state, self.rows)
+        return None if self.rows is None else first_row(self.shown(state), self.rows)
 
     def after_step(self, log: History | None, old: State, new: State, done: Iteration) -> Any:
+        new = self.shown(new)
         if self.bar is not None:
             self.bar.show(new, close=False)
         return None if log is None else add_row(log, old, new, done)
 
     def after_check(self, log: History | None, state: State) -> History | None:
-        return None if log is None else count_again(log, state)
+        return None if log is None else after_check(log, self.shown(state))
 
     def stops(self, state: State) -> Array | bool:
-        answer = None if self.callback is None else self.callback(state)
+        answer = None if self.callback is None else self.callback(self.shown(state))
         if answer is not None and jnp.shape(answer) != ():
             raise TypeError(
                 f"callback must return None or one truth value, not shape {jnp.shape(answer)}."
@@ -40,4 +42,4 @@ class UserMonitor(NamedTuple):
 
     def end(self, state: State) -> None:
         if self.bar is not None:
-            self.bar.show(state, close=True)
+            self.bar.show(self.shown(state), close=True)

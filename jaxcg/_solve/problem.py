@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import manual, tree, variables
+from jaxcg._base import manual, sizes, tree, variables
+from jaxcg._base.metric import Metric
 from jaxcg._base.packing import Packing, may_be_sharded, packing_in_order
 from jaxcg._base.part import Part, valid
 from jaxcg._base.products import Rule
@@ -28,11 +29,12 @@ from jaxcg._compile.objective import (
 from jaxcg._core import recovery
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.box import Box
-from jaxcg._core.checks import ByDifferences, ByHessian, GradientTest, OnTheSet
-from jaxcg._core.convergence.schedule import Schedule, schedule_for
+from jaxcg._core.checks import GradientTest, NewtonTest
+from jaxcg._core.curvature.dense import Dense, OfSquares
+from jaxcg._core.curvature.krylov import Krylov
+from jaxcg._core.curvature.model import Path
 from jaxcg._core.off_bounds import off_bounds
-from jaxcg._core.pullback import pulled_back
-from jaxcg._core.retraction import Retraction
+from jaxcg._core.retraction import Retraction, pulled_back
 from jaxcg._core.run import Solver
 from jaxcg._core.space import Space
 from jaxcg._core.state import State
@@ -70,35 +72,30 @@ class Problem(NamedTuple):
     x: Tree
     packing: Packing
     box: Box  # with no limits if there are no bounds
-    schedule: Schedule
     may_restart: bool  # whether a check may start the run again. In a paper's method it may not
     fault: Array  # the `Finding` of what is wrong with a retraction
 
     def solver(self, stopping: Stopping, start: Tree) -> Solver:
-        return default_solver(self.algorithm, self.may_restart, self.schedule, stopping, start)
+        return default_solver(self.algorithm, self.may_restart, stopping, start)
 
 
 def default_solver(
-    algorithm: Algorithm, may_restart: bool, schedule: Schedule, stopping: Stopping, start: Tree
+    algorithm: Algorithm, may_restart: bool, stopping: Stopping, start: Tree
 ) -> Solver:
     """With the default stopping test, and the way to recover when a point fails it."""
-    if isinstance(metric := algorithm.metric, GaussNewton):
-        return Solver(algorithm, ByHessian(stopping, start, metric.expansion), recovery.follow)
-    restarts = may_restart or isinstance(metric, Rescalable)
-    recover = recovery.restart if restarts else recovery.unchanged
-    test = OnTheSet if isinstance(algorithm.space, Retraction) else ByDifferences
-    return Solver(algorithm, test(stopping, start, schedule), recover)
+    restarts = may_restart or isinstance(algorithm.metric, Rescalable | GaussNewton)
+    return Solver(
+        algorithm, NewtonTest(stopping, start), recovery.restart if restarts else recovery.unchanged
+    )
 
 
-def solver_for(
-    algorithm: Algorithm, may_restart: bool, schedule: Schedule, stopping: Stopping, start: Tree
-) -> Solver:
+def solver_for(algorithm: Algorithm, may_restart: bool, stopping: Stopping, start: Tree) -> Solver:
     """For a whole run. No state is stored, so there is room for scales in any metric."""
     if stopping.gtol is not None:
         return Solver(algorithm, GradientTest(stopping), recovery.unchanged)
     if may_restart and not algorithm.metric.has_scales:
         algorithm = dataclasses.replace(algorithm, metric=Rescalable(algorithm.metric))
-    return default_solver(algorithm, may_restart, schedule, stopping, start)
+    return default_solver(algorithm, may_restart, stopping, start)
 
 
 def allows_restarts(method: Parts) -> bool:
@@ -131,6 +128,14 @@ def _in_dtype(node: Any, dtype: np.dtype) -> Any:
 
 def _shapes(memory: Any) -> list[tuple[int, ...]]:
     return [jnp.shape(leaf) for leaf in jax.tree.leaves(memory)]
+
+
+def _path(metric: Metric, x: Tree, sharded: bool, cost: Cost | None) -> Path:
+    if isinstance(metric, GaussNewton):
+        return OfSquares(metric.expansion)
+    if 0 < tree.size(x) <= sizes.FEW_VARIABLES and not sharded:
+        return Dense()
+    return Krylov(affordable=cost is None or cost.operations <= sizes.LONGEST_EXACT)
 
 
 def algorithm_for(
@@ -174,7 +179,13 @@ def algorithm_for(
     space = Space() if bounds is None else box
     in_range = valid((beta, restart, searcher, method.preconditioner)) & space.is_valid()
     algorithm = Algorithm(
-        beta=beta, restart=restart, searcher=searcher, metric=metric, space=space, valid=in_range
+        beta=beta,
+        restart=restart,
+        searcher=searcher,
+        metric=metric,
+        space=space,
+        curvature=_path(metric, x, sharded, cost),
+        valid=in_range,
     )
     return algorithm, packing, box
 
@@ -249,6 +260,4 @@ def prepare(
     if given.retract is not None:
         algorithm, objective, fault = _retracted(algorithm, objective, given, x, packing, box)
     check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
-    return Problem(
-        algorithm, objective, x, packing, box, schedule_for(cost, x), allows_restarts(method), fault
-    )
+    return Problem(algorithm, objective, x, packing, box, allows_restarts(method), fault)

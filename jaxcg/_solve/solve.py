@@ -14,9 +14,7 @@ from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
 from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
-from jaxcg._core import recovery, symmetry
-from jaxcg._core.pullback import penalised, stiffness
-from jaxcg._core.retraction import Retraction
+from jaxcg._core import recovery
 from jaxcg._core.run import Run, Solver, run
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, Status
@@ -25,9 +23,10 @@ from jaxcg._derivatives.minimum import Ending
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
+from jaxcg._solve.magnified import magnified, may_underflow
 from jaxcg._solve.monitor import UserMonitor
 from jaxcg._solve.options import Options
-from jaxcg._solve.problem import Problem, map_vectors, prepare, solver_for
+from jaxcg._solve.problem import Problem, map_vectors, prepare, solver_for, without_weak_types
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.result import Label, Result
 from jaxcg.precondition import Automatic
@@ -38,15 +37,15 @@ Solved = tuple[Result, Array]  # with the last `Finding` of the default test
 def _solver(problem: Problem, options: Options) -> Solver:
     """The stopping test, and the way to recover when a point fails it."""
     may_restart = problem.may_restart and not isinstance(options.derivative, Unrolled)
-    solver = solver_for(
-        problem.algorithm, may_restart, problem.schedule, options.stopping, problem.x
-    )
+    solver = solver_for(problem.algorithm, may_restart, options.stopping, problem.x)
     if isinstance(options.derivative, Unrolled):  # the iterates are the result
         return solver._replace(recover=recovery.unchanged)
     return solver
 
 
-def _monitor(problem: Problem, solver: Solver, user: Given, options: Options) -> UserMonitor:
+def _monitor(
+    problem: Problem, solver: Solver, user: Given, options: Options, shown: Callable[[State], State]
+) -> UserMonitor:
     def as_step_gives_it(state: State) -> Any:
         assert user.callback is not None
         state = map_vectors(problem.packing.unpack, state)
@@ -55,7 +54,7 @@ def _monitor(problem: Problem, solver: Solver, user: Given, options: Options) ->
         return user.callback(state._replace(pairs=memory), user.data)
 
     callback = None if user.callback is None else as_step_gives_it
-    return UserMonitor(options.rows, callback, Bar("it") if options.progress else None)
+    return UserMonitor(options.rows, callback, Bar("it") if options.progress else None, shown)
 
 
 def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
@@ -79,7 +78,7 @@ def _with_derivatives(
     ending = Ending(
         converged=state.status == Status.CONVERGED.value,
         examined=jnp.asarray(stopping.gtol is None) & (stopping.rtol == 0),
-        suspected=jnp.asarray(symmetry.may_be_hidden(metric, problem.x)),
+        suspected=jnp.array(True),
         start=problem.x,
         decrease=jnp.maximum(first_value - state.value.astype(first_value.dtype), 0),
         evaluations=evaluations(state),
@@ -88,12 +87,24 @@ def _with_derivatives(
     inverse = trace(functools.partial(metric.apply, state.pairs, state.x), state.x)
     point = state.x, state.value, state.aux
     options = _on_packed_vectors(derivative, problem.packing)
-    objective = problem.objective
-    if isinstance(space := solver.algorithm.space, Retraction):
-        kappa = stiffness(*tree.stop_gradient((objective, space, state.x, state.grad)))
-        objective = penalised(objective, space, kappa)
+    space = solver.algorithm.space
+    objective, _ = space.curved(problem.objective, state.x, state.grad, jnp.int32(1))
     x, value, aux = attach(options, objective, problem.box, point, ending, inverse)
     return state._replace(x=x, value=value, aux=aux)
+
+
+def _within_range(
+    user: Given, x: Tree, bounds: Bounds | None, options: Options
+) -> tuple[Given, Options, Callable[[State], State]]:
+    """The default magnifies tiny residuals. The last of these gives a state as it truly is."""
+    is_automatic = isinstance(options.method.preconditioner, Automatic)
+    is_default = options.stopping.gtol is None and not isinstance(options.derivative, Unrolled)
+    if not (is_automatic and is_default and may_underflow(user, x)):
+        return user, options, lambda state: state
+    limit = options.stopping.max_evaluations
+    larger = magnified(user, without_weak_types(x), bounds, jnp.asarray(limit > 1))
+    stopping = options.stopping._replace(max_evaluations=limit - larger.evaluations)
+    return larger.given(user), options._replace(stopping=stopping), larger.undone
 
 
 def solve(
@@ -108,9 +119,10 @@ def solve(
     method = options.method
     if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):
         method = dataclasses.replace(method, preconditioner=None)
+    user, options, shown = _within_range(user, x, bounds, options)
     problem = prepare(method, user, x, bounds, limits=options.stopping)
     solver = _solver(problem, options)
-    monitor = _monitor(problem, solver, user, options)
+    monitor = _monitor(problem, solver, user, options, shown)
     if isinstance(derivative, Unrolled):
         flow = UnrolledFlow(derivative.iterations)
         state, check, history = run(solver, problem.objective, problem.x, monitor, flow)
@@ -119,6 +131,7 @@ def solve(
         state, check, history = call(lambda: run(fixed, objective, x, monitor, Flow()))
     if isinstance(derivative, Implicit):
         state = _with_derivatives(problem, solver, state, derivative)
+    state = shown(state)
     result = Result(
         x=problem.packing.unpack(state.x),
         value=state.value,

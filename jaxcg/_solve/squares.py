@@ -31,10 +31,12 @@ def _as_residuals(output: Any) -> Tree:
     return tree.widened(arrays, tree.scalar_dtype(arrays))
 
 
-def summed(output: Any, has_aux: bool) -> tuple[Array, WithResiduals]:
+def summed(output: Any, has_aux: bool, factor: Array | None = None) -> tuple[Array, WithResiduals]:
     """`Σ|r|²` from the `output` of a function of residuals."""
     found, aux = apart_from_aux(output, has_aux, "residuals")
     residuals = _as_residuals(found)
+    if factor is not None:
+        residuals = tree.scale(factor, residuals)
     return tree.dot(residuals, residuals), WithResiduals(residuals, aux)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
+from jaxcg._base import sizes, tree
 from jaxcg._base.metric import Metric
 from jaxcg._base.packing import Packing, packing_for, packing_in_order
 from jaxcg._base.tree import Tree
@@ -16,7 +17,7 @@ from jaxcg.precondition._fixed import Operator
 from jaxcg.precondition._gauss_newton import GaussNewton
 from jaxcg.precondition._kronecker import Factored
 from jaxcg.precondition._over_operator import Corrected
-from jaxcg.precondition._rescaled import Rescaled
+from jaxcg.precondition._rescaled import Measured, Rescaled
 from jaxcg.precondition._stacking import stacking_for
 from jaxcg.precondition._two_loop import TwoLoop
 
@@ -37,6 +38,8 @@ def metric_for(
     packing = Packing() if sharded else packing_for(x)
     if isinstance(preconditioner, Automatic):
         preconditioner = choose(preconditioner, x, sharded, cost)
+        if isinstance(preconditioner, Dense) and tree.size(x) <= sizes.MEASURED_START:
+            return Measured(DenseMatrix()), packing
     if preconditioner is None:
         return Metric(), packing
     if isinstance(preconditioner, Dense):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import tree
+from jaxcg._base import matrices, tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.matrices import product
-from jaxcg._base.metric import Metric, Secant
+from jaxcg._base.metric import Curvature, Metric, Secant
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import FIRST_SCALE, normalised
 
@@ -24,7 +24,7 @@ class Matrix(NamedTuple):
 
 def given_matrix(inverse: Array) -> Matrix:
     """One that is taken as it is, with no first steps to give it its units."""
-    return Matrix(inverse, jnp.diagonal(inverse), stored=jnp.int32(EARLY_UPDATES + 1))
+    return Matrix(inverse, matrices.diagonal(inverse), stored=jnp.int32(EARLY_UPDATES + 1))
 
 
 class DenseMatrix(Metric):
@@ -77,6 +77,10 @@ class DenseMatrix(Metric):
             diagonal=diagonal,
             stored=jnp.where(forgets, 0, memory.stored + updates.astype(jnp.int32)),
         )
+
+    def rescaled(self, memory: Matrix, x: Tree, curvature: Curvature, value: Array) -> Matrix:
+        root = curvature.root
+        return self.init(x) if root is None else given_matrix(product(root.T, root))
 
     def is_trusted(self, memory: Matrix) -> Array:
         return memory.stored > 0

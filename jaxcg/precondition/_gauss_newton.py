@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import matrices, ranges, tree
-from jaxcg._base.flat import flatten, unflatten
+from jaxcg._base.flat import flatten, flatten_entries, unflatten
 from jaxcg._base.matrices import product
-from jaxcg._base.metric import Metric, Secant, Site
+from jaxcg._base.metric import Curvature, Metric, Secant, Site
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Expansion, Objective
 
@@ -146,6 +146,15 @@ class GaussNewton(Metric):
 
     def start(self, memory: Model, x: Tree, grad: Tree, site: Site) -> Model:
         return _factorised(_moved(memory, x, site.measured), x, site)
+
+    def moved(self, memory: Model, x: Tree, site: Site) -> Model:
+        return self.start(memory, x, x, site)
+
+    def rescaled(self, memory: Model, x: Tree, curvature: Curvature, value: Array) -> Model:
+        """The next step is Newton's, and shows whether λ was too high."""
+        assert curvature.root is not None
+        units = flatten_entries(curvature.units, x)
+        return memory._replace(root=curvature.root * ratio(units, memory.units)[None])
 
     def apply(self, memory: Model, x: Tree, v: Tree) -> Tree:
         """Should it overflow, the search along what is left fails, and that raises λ."""

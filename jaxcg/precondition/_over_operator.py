@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
-from jaxcg._base.metric import Metric, Secant, Site
+from jaxcg._base.metric import Curvature, Metric, Secant, Site
 from jaxcg._base.packing import Packing
 from jaxcg._base.part import static
 from jaxcg._base.tree import Tree
@@ -73,9 +73,13 @@ class Corrected(Metric):
     def is_trusted(self, memory: OverOperator) -> Array:
         return jnp.array(True)
 
-    def rescaled(self, memory: OverOperator, x: Tree, scales: Tree, value: Array) -> OverOperator:
+    def rescaled(
+        self, memory: OverOperator, x: Tree, curvature: Curvature, value: Array
+    ) -> OverOperator:
         """The run has missed a variable, which a singular operator would hide from it for ever."""
-        return self.init(x)._replace(gamma=tree.max_abs(scales) ** 2, refuted=jnp.array(True))
+        return self.init(x)._replace(
+            gamma=tree.max_abs(curvature.units) ** 2, refuted=jnp.array(True)
+        )
 
     def gain_since_rescaling(self, memory: OverOperator, value: Array) -> Array:
         return jnp.where(memory.refuted, 0, jnp.full_like(value, jnp.inf))

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import powers, ranges, tree
-from jaxcg._base.metric import Metric, Secant, Site
+from jaxcg._base.metric import Curvature, Metric, Secant, Site
 from jaxcg._base.tree import Tree
 
 MOST_RESTARTS = 20  # at a kink, each would gain a little for ever
 SLOW_CYCLES = 16  # of n iterations, one of which would finish a quadratic in exact arithmetic
 FIRST_SHARE = 0.01  # of x, by which the first step moves, so as to stay in the nearest well
+LEAST_PULL = 0.01  # of the strongest, by which a variable that waits still moves
 
 
 class Scaled(NamedTuple):
@@ -78,8 +79,9 @@ class Rescalable(Metric):
     def is_trusted(self, memory: Scaled) -> Array:
         return self.inner.is_trusted(memory.inner)
 
-    def rescaled(self, memory: Scaled, x: Tree, scales: Tree, value: Array) -> Scaled:
-        return Scaled(self.inner.init(x), self._stored(scales), value, memory.restarts + 1)
+    def rescaled(self, memory: Scaled, x: Tree, curvature: Curvature, value: Array) -> Scaled:
+        inner = self.inner.rescaled(memory.inner, x, curvature, value)
+        return Scaled(inner, self._stored(curvature.units), value, memory.restarts + 1)
 
     def gain_since_rescaling(self, memory: Scaled, value: Array) -> Array:
         return jnp.where(memory.restarts < MOST_RESTARTS, memory.last_value - value, 0)
@@ -92,8 +94,6 @@ class Rescalable(Metric):
 
 class Rescaled(Rescalable):
     """A metric that takes scales from the start as well. Checkpoints hold them as floats."""
-
-    may_skew = True
 
     def _stored(self, scales: Tree) -> Tree:
         return scales
@@ -125,3 +125,33 @@ class Rescaled(Rescalable):
         """The `guess`, cut down to a step that gains what moving x by `FIRST_SHARE` would."""
         step = tree.ratio(FIRST_SHARE * tree.leverage(grad, x, unit), gg)
         return jnp.where((step > 0) & (step < guess), step, guess)
+
+
+class Measured(Rescaled):
+    """Among a few variables, whose units are measured at the start."""
+
+    begins_from_units = True
+
+    def start(self, memory: Scaled, x: Tree, grad: Tree, site: Site) -> Scaled:
+        """The first step is Newton's for each variable alone, times its share of the pull.
+
+        A variable's pull is its slope in its own units. One that is weakly pulled, such as the
+        place of a peak while the background is still wrong, so waits for the others. And no
+        variable moves by much more than its own size.
+        """
+        units = site.measured
+        known = lambda unit: jnp.where(unit < jnp.inf, unit, 0)
+        slopes = jax.tree.map(lambda unit, g: known(unit) * abs(g).astype(unit.dtype), units, grad)
+        steepest = tree.max_abs(slopes)
+        steepest = jnp.where(steepest > 0, steepest, 1)
+
+        def of_leaf(unit: Array, slope: Array, x: Array) -> Array:
+            waiting = unit * jnp.sqrt(jnp.maximum(slope / steepest, LEAST_PULL))
+            size = abs(x).astype(unit.dtype)
+            longest = jnp.where(size > 0, size, jnp.where(unit < jnp.inf, jnp.inf, 1)) / steepest
+            return jnp.minimum(waiting, longest)
+
+        return memory._replace(scales=jax.tree.map(of_leaf, units, slopes, x))
+
+    def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
+        return jnp.ones_like(guess)

@@ -25,6 +25,7 @@ from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
 from jaxcg._core.direction import can_search, first_memory, initial_direction
+from jaxcg._core.iteration import measured_start
 from jaxcg._core.run import check_if_stalled
 from jaxcg._core.search import search, take_step
 from jaxcg._core.state import Direction, Point, State
@@ -104,8 +105,12 @@ def _resume(
 
     here = Point(x=x, grad=told.updates, iterations=old.iterations)
     conjugate, memory = continue_from(algorithm, last, step, here)
-    started = first_memory(algorithm, memory, here)
-    memory = tree.where(~last.started & (old.iterations == 0), started, memory)
+    begins = ~last.started & (old.iterations == 0)
+    budget = jnp.where(begins, UNLIMITED, 0)
+    start = here._replace(grad=told.grad)
+    start, spent = measured_start(algorithm, problem.objective, start, told.value, budget, Flow())
+    started = first_memory(algorithm, memory, start._replace(grad=told.updates))
+    memory = tree.where(begins, started, memory)
     slope = tree.slope(told.grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
 
@@ -129,7 +134,7 @@ def _resume(
         direction=direction.vector,
         status=_stalled_if((~usable & (slope >= 0)) | (same & ~new_data & _is_stuck(old)), status),
         iterations=old.iterations,
-        gradient_evaluations=old.gradient_evaluations + gradients,
+        gradient_evaluations=old.gradient_evaluations + gradients + spent,
         value_evaluations=old.value_evaluations + values,
         course=direction.scalars._replace(gd=slope),
         record=tree.where(same, old.record, record.begin(level, norm)),

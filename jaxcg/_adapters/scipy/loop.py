@@ -20,6 +20,7 @@ from jaxcg._core.iteration import initial_state
 from jaxcg._core.run import Solver, finish, start
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
+from jaxcg._core.stopping import UNLIMITED
 from jaxcg.precondition._dense import given_matrix
 
 
@@ -44,7 +45,7 @@ class HostRun:
     on_step: Callable[[State, State], bool]
 
     def _state_at(self, x: Any) -> State:
-        return initial_state(self.solver.algorithm, self.objective, x, self.flow)
+        return initial_state(self.solver.algorithm, self.objective, x, UNLIMITED, self.flow)
 
     def _finished(self, state: State, examine_first: bool) -> End:
         monitor = RulesMonitor(self.rules, self.objective, self.on_step)

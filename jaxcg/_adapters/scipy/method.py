@@ -17,7 +17,6 @@ from jaxcg._adapters.scipy.hessian import inverse_hessian
 from jaxcg._adapters.scipy.loop import HostRun
 from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._adapters.scipy.rules import Rules
-from jaxcg._core.convergence.schedule import loop_for_each
 from jaxcg._core.messages import explain
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
@@ -196,7 +195,7 @@ def scipy_method(
 
     with on_the_host():
         algorithm, _, _ = algorithm_for(method, x, None, box)
-        solver = solver_for(algorithm, allows_restarts(method), loop_for_each, stopping, x)
+        solver = solver_for(algorithm, allows_restarts(method), stopping, x)
         flow = HostFlow() if maxls is None else HostFlow(int(maxls) + 1)  # one returns to the best
         status, state, finding, _ = HostRun(solver, objective, rules, flow, after_step).run(x)
         grad = algorithm.space.true_gradient(state.grad, state.x)

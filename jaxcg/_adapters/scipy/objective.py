@@ -190,6 +190,12 @@ class HostObjective:
         with np.errstate(over="ignore"):
             return np.asarray(value, float if self.eps < 1e-10 else np.float32)
 
+    def has_products(self, x: Any) -> bool:
+        return False
+
+    def precision(self, eps: float) -> float:
+        return eps ** (2 / 3) if self.takes_differences else eps
+
     def __call__(self, x: Any) -> tuple[Any, None]:
         return self._typed(self._value_at(np.asarray(x))), None
 

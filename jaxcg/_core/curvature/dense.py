@@ -1,0 +1,205 @@
+"""The model among a few variables, from one factorisation of their Hessian."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import matrices, tree
+from jaxcg._base.flat import by_entry, flatten, unflatten
+from jaxcg._base.flow import Flow, scan
+from jaxcg._base.matrices import product
+from jaxcg._base.metric import Curvature
+from jaxcg._base.part import Part
+from jaxcg._base.tree import Tree, ratio
+from jaxcg._compile.objective import Expansion, Objective
+from jaxcg._core.curvature import hessian
+from jaxcg._core.curvature.hessian import Hessian
+from jaxcg._core.curvature.model import Model, Newton, is_settled
+from jaxcg._core.curvature.operator import Centre
+from jaxcg._core.curvature.tolerances import ROUNDINGS, Limits, Tolerances
+
+NEAR_ZERO = 1 / 8  # of a variable: one that Newton's step would cut to this is on no plateau
+
+
+class Conjugated(NamedTuple):
+    """Each row of `directions` is one variable, less its parts along the stiffer rows."""
+
+    directions: Array
+    images: Array  # of the directions under the Jacobian, which are orthogonal
+    seconds: Array  # the rest of the curvature along each
+    pivots: Array  # the curvatures' magnitudes, raised where the matrix is indefinite
+
+    @property
+    def lengths(self) -> Array:
+        """Squared."""
+        return jnp.sum(self.directions**2, axis=1)
+
+    @property
+    def curvatures(self) -> Array:
+        return jnp.sum(self.images**2, axis=1) + self.seconds
+
+
+@jax.jit
+def conjugated(rows: Array, second: Array) -> Conjugated:
+    """Gram-Schmidt in the inner product of `rows rowsᵀ + second`, the stiffest direction first.
+
+    That is Cholesky's factorisation with pivoting, which leaves the flat directions to the end. But
+    it never forms `rows rowsᵀ`, which would square the condition number. As in Gill and Murray's
+    form, no pivot is less than its products with the rest, so a saddle shows along some direction.
+    """
+    n, m = rows.shape
+    index = jnp.arange(n, dtype=jnp.int32)
+    dual = lambda work: jnp.concatenate([work[..., :m], work[..., m + n :]], axis=-1)
+
+    def turn(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        work, pivots = carry
+        curvatures = jnp.sum(work[:, : m + n] * dual(work), axis=1)
+        stiffness = tree.once(jnp.where(pivots < 0, abs(curvatures), -1))
+        k = jnp.min(jnp.where(stiffness == jnp.max(stiffness), index, n))
+        row = tree.once(matrices.entry(work, k))
+        products = jnp.where(pivots < 0, product(work[:, : m + n], dual(row)), 0)
+        pivot = jnp.max(abs(products))
+        shares = ratio(products, jnp.where(matrices.entry(products, k) < 0, -pivot, pivot))
+        work -= jnp.where(index == k, 0, shares)[:, None] * row[None]
+        return (work, jnp.where(index == k, pivot, pivots)), None
+
+    work = jnp.concatenate([rows, second, jnp.eye(n, dtype=rows.dtype)], axis=1)
+    (work, pivots), _ = scan(turn, (work, -jnp.ones(n, rows.dtype)), None, length=n)
+    images, of_second, directions = jnp.split(work, [m, m + n], axis=1)
+    return Conjugated(directions, images, jnp.sum(of_second * directions, axis=1), pivots)
+
+
+def _groups(weights: Array) -> Array:
+    """Their sum, and then each of them if there are several."""
+    several = jnp.sum(weights != 0, dtype=jnp.int32) > 1
+    return jnp.concatenate([jnp.sum(weights)[None], jnp.where(several, weights, 0)])
+
+
+def _members(group: Array, weights: Array) -> Array:
+    is_own = jnp.arange(weights.size, dtype=jnp.int32) == group - 1
+    return jnp.where((group == 0) | is_own, weights, 0)
+
+
+class _Errors(NamedTuple):
+    """In the curvature along each direction, for a length of one."""
+
+    rounding: Array  # that is common to all of them
+    roughness: Array  # as the asymmetry of the direction's own variables shows
+
+
+def _curvatures_to_use(
+    found: Conjugated, errors: _Errors, uncertainty: Array, tolerances: Tolerances, limits: Limits
+) -> tuple[Array, Array, Array]:
+    """The part of each that is sure, the part that is in doubt, and the least to reckon with.
+
+    With the least, a slope that is all rounding makes a step that is just allowed.
+    """
+    eps, lengths = tolerances.eps, found.lengths
+    doubt = jnp.minimum(abs(found.seconds), uncertainty * lengths) + errors.rounding * lengths
+    slope = lengths.size * (limits.slope + eps * errors.roughness * tolerances.value / 2)
+    least = (jnp.sqrt(slope / limits.length) + eps**2) * lengths
+    return jnp.maximum(found.pivots - doubt, 0), doubt, least
+
+
+def _has_run_off(
+    measured: Hessian, flat: Array, along_x: Array, centre: Centre, tolerances: Tolerances
+) -> Array:
+    """Whether x has grown along the `flat` directions, far beyond its start and all that matters.
+
+    A symmetry would not have made it do so. A valley that falls for ever would.
+    """
+    x = measured.x
+    start = jnp.where(x != 0, x * ratio(flatten(tolerances.start), flatten(centre.x)), 0)
+    size = product(start, start) + along_x + tolerances.value + tolerances.decrease
+    return jnp.sum(product(flat, x) ** 2) > tolerances.drift * size
+
+
+def _model(measured: Hessian, centre: Centre, tolerances: Tolerances) -> Model:
+    """Newton's step counts only as much of each curvature as is sure."""
+    units, rows, second, x, free, asymmetry, evaluations = measured
+    error = jnp.minimum(jnp.max(asymmetry), hessian.LEEWAY * tolerances.precision**0.5)
+    norm2 = product(x, x)
+    of_second = abs(product(x, product(second, x))) - error * norm2
+    along_x = jnp.sum(product(x, rows) ** 2) + jnp.maximum(of_second, 0)
+    limits = tolerances.limits(norm2, along_x)
+    grad = units * flatten(centre.uphill)
+    steepest = jnp.max(grad**2)
+
+    found = conjugated(rows, matrices.plus_diagonal(second, ~free))
+    directions, lengths = found.directions, found.lengths
+    errors = _Errors(
+        rounding=error + (ROUNDINGS * tolerances.eps) ** 2,
+        roughness=product(directions**2, asymmetry) / lengths,
+    )
+    uncertainty = tolerances.uncertainty(steepest, norm2)
+    sure, doubt, least = _curvatures_to_use(found, errors, uncertainty, tolerances, limits)
+    slopes = product(directions, grad)
+    shares = slopes / (sure + least)
+    step = product(shares, directions)
+    flat = jnp.where(sure > 0, 0, lax.rsqrt(lengths))[:, None] * directions
+    has_run_off = _has_run_off(measured, flat, along_x, centre, tolerances)
+    newton = Newton(
+        gain=product(slopes, shares) / 2,
+        length=jnp.where(has_run_off, jnp.inf, product(step, step)),
+        settled=is_settled(units * step, flatten(centre.x), tolerances),
+        solved=jnp.array(True),
+    )
+
+    uncertainty = tolerances.uncertainty(steepest, norm2 + tolerances.decrease)
+    curvatures = found.curvatures / lengths
+    is_negative = curvatures < -(errors.rounding + 2 * errors.roughness + uncertainty)
+    weights = jnp.where(is_negative, lax.rsqrt(lengths), 0)
+    descent = lambda group: units * product(_members(group, weights), directions)
+    heads_for_zero = abs(units * step - flatten(centre.x)) < NEAR_ZERO * abs(flatten(centre.x))
+    root = directions * lax.rsqrt(jnp.maximum(found.pivots, doubt + least))[:, None]
+    return Model(
+        curvature=Curvature(by_entry(units, centre.wide_x), root),
+        limits=limits,
+        effects=by_entry(jnp.where(heads_for_zero, jnp.inf, abs(x)), centre.wide_x),
+        norm2=norm2,
+        steepest=steepest,
+        newton=newton,
+        descent=lambda group: unflatten(descent(group), centre.wide_x),
+        negative=_groups(jnp.where(is_negative, curvatures, 0)),
+        evaluations=evaluations,
+    )
+
+
+class Dense(Part):
+    """The `Path` for any objective of a few variables."""
+
+    def model(
+        self,
+        objective: Objective,
+        centre: Centre,
+        tolerances: Tolerances,
+        budget: Array,
+        flow: Flow,
+    ) -> Model:
+        measured = hessian.of_objective(objective, centre, tolerances, budget, flow)
+        return _model(measured, centre, tolerances)
+
+    def groups(self, marks: Tree) -> Array:
+        return _groups(abs(flatten(marks))) > 0
+
+    def members(self, group: Array, v: Tree) -> Tree:
+        return unflatten(_members(group, flatten(v)), v)
+
+
+class OfSquares(Dense):
+    """For a sum of squares, whose Jacobian is kept apart from the rest of the Hessian."""
+
+    expansion: Expansion
+
+    def model(
+        self,
+        objective: Objective,
+        centre: Centre,
+        tolerances: Tolerances,
+        budget: Array,
+        flow: Flow,
+    ) -> Model:
+        measured = hessian.of_squares(self.expansion, centre, tolerances, budget)
+        return _model(measured, centre, tolerances)

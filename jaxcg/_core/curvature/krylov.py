@@ -1,0 +1,238 @@
+"""The model among many variables, by linear CG.
+
+On the gradient, CG gives Newton's step. On a right-hand side with no pattern, it looks for negative
+curvature: while all its directions curve upwards, the residual's part along one that curves
+downwards cannot shrink. So a small residual shows that there is none, but for chance.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import sizes, tree
+from jaxcg._base.flow import Flow
+from jaxcg._base.metric import Curvature
+from jaxcg._base.part import Part, static
+from jaxcg._base.scattered import scattered
+from jaxcg._base.tree import Tree, ratio
+from jaxcg._compile.objective import Objective
+from jaxcg._core.curvature.model import Model, Newton, is_settled
+from jaxcg._core.curvature.operator import Centre, Product
+from jaxcg._core.curvature.scales import Scales, equilibrated, scaled_product, units_of, with_room
+from jaxcg._core.curvature.tolerances import OFF_THE_FLOOR, Limits, Tolerances
+
+CHANCE = 1e-3  # the last residual, which is about the chance of missing the weakest saddle
+SADDLE_SHARE = 6  # the search for a saddle may take a sixth of the run's own evaluations
+WIDEST = 64.0  # if any unit is this many times too wide, a saddle is first sought with them cut
+
+NEWTON, CUT, UNCUT = range(3)  # the solves: for Newton's step, and then for a saddle
+
+
+class Solve(NamedTuple):
+    """Linear CG on `(H + shift) step = b`."""
+
+    step: Tree
+    residual: Tree
+    direction: Tree
+    rr: Array
+    gain: Array  # `b·step / 2`
+    curvature: Array  # of H along the last direction, for a length of one
+    steps: Array
+
+
+def conjugate_gradients(
+    times: Callable[[Tree], Tree],
+    b: Tree,
+    shift: Array,
+    goes_on: Callable[[Solve], Array],
+    flow: Flow,
+) -> Solve:
+    """It also stops at a direction that curves downwards, and then gives that `direction`.
+
+    β is that of Hestenes and Stiefel, which still converges when the products are not quite
+    symmetric, as with the gradient of an adaptive ODE solver.
+    """
+
+    def turn(old: Solve) -> Solve:
+        image = tree.move(times(old.direction), shift, old.direction)
+        curvature = tree.dot(old.direction, image)
+        upwards = curvature > 0
+        alpha = jnp.where(upwards, ratio(old.rr, curvature), 0)
+        residual = tree.move(old.residual, -alpha, image)
+        beta = jnp.maximum(-ratio(tree.dot(residual, image), curvature), 0)
+        return Solve(
+            step=tree.move(old.step, alpha, old.direction),
+            residual=residual,
+            direction=tree.where(upwards, tree.move(residual, beta, old.direction), old.direction),
+            rr=tree.dot(residual, residual),
+            gain=old.gain + alpha * old.rr / 2,
+            curvature=ratio(curvature, tree.dot(old.direction, old.direction)) - shift,
+            steps=old.steps + 1,
+        )
+
+    rr = tree.dot(b, b)
+    first = Solve(tree.zeros_like(b), b, b, rr, jnp.zeros_like(rr), jnp.ones_like(rr), jnp.int32(0))
+    return flow.loop(lambda now: (now.curvature > -shift) & goes_on(now), turn, first)
+
+
+def _widest(centre: Centre, units: Tree, size: Array) -> Tree:
+    """The longest units over which a move may be expected to stay quadratic.
+
+    A variable with next to no curvature, such as a hidden bias in a network of zeros, has longer.
+    """
+    logs = jax.tree.map(jnp.log, units)
+    mean = jnp.exp(tree.dot(logs, jax.tree.map(jnp.ones_like, logs)) / max(tree.size(logs), 1))
+    return jax.tree.map(lambda x: jnp.maximum(mean, ratio(abs(x), jnp.sqrt(size))), centre.wide_x)
+
+
+def _most_products(n: int, tolerances: Tolerances, is_newton: Array) -> Array:
+    fewest = 3 * n if n <= sizes.FEW_VARIABLES else sizes.FEWEST_PRODUCTS
+    affordable = tolerances.evaluations // jnp.where(is_newton, jnp.int32(1), SADDLE_SHARE)
+    return jnp.clip(affordable, fewest, sizes.MOST_PRODUCTS)
+
+
+class _Solves(NamedTuple):
+    which: Array
+    newton: Newton
+    descent: Tree
+    negative: Array
+    evaluations: Array
+
+
+class _System(NamedTuple):
+    """The Hessian in the variables' units, and what its solves are held to."""
+
+    product: Product
+    tolerances: Tolerances
+    scales: Scales
+    limits: Limits
+    units: Tree
+    steepest: Array
+
+    @property
+    def size(self) -> Array:
+        return self.scales.norm2 + self.tolerances.value
+
+    @property
+    def enough(self) -> Array:
+        """The squared norm of a residual that is negligible.
+
+        On a convex objective it gains at most its length times the way to go. Among many variables,
+        it is all but orthogonal to that way.
+        """
+        gain = self.limits.gain
+        convex = gain * ratio(gain, self.size) * min(tree.size(self.units) / 4, 100)
+        enough = jnp.maximum(convex, self.limits.slope)
+        return jnp.where(self.tolerances.value <= gain, jnp.inf, enough)
+
+    def shift(self, is_newton: Array) -> Array:
+        """A curvature that is lost in the error in x, or is too weak to make a visible saddle."""
+        size = self.scales.norm2 + self.tolerances.decrease
+        doubt = self.tolerances.uncertainty(self.steepest, size) / OFF_THE_FLOOR
+        invisible = ratio(2 * self.limits.visible, self.size)
+        return jnp.where(is_newton, doubt, jnp.maximum(doubt, invisible))
+
+    def newton(self, found: Solve, left_out: Tree) -> Newton:
+        """What is left of the gradient counts by the diagonal alone."""
+        rest = tree.add(found.residual, left_out)
+        step = tree.add(found.step, rest)
+        gain = found.gain + tree.dot(rest, rest) / 2
+        x = self.product.centre.wide_x
+        return Newton(
+            gain=jnp.where(jnp.isfinite(self.size + found.curvature), gain, jnp.nan),
+            length=tree.dot(step, step),
+            settled=is_settled(tree.multiply(self.units, step), x, self.tolerances),
+            solved=found.rr <= self.enough,
+        )
+
+    def solve(self, old: _Solves, units: Tree, budget: Array, flow: Flow) -> _Solves:
+        centre = self.product.centre
+        is_newton = old.which == NEWTON
+        downhill = tree.negate(tree.multiply(units, centre.uphill))
+        roomy = lambda v: with_room(centre, self.scales, units, v)
+        b = roomy(tree.where(is_newton, downhill, scattered(downhill, old.which)))
+        shift = self.shift(is_newton)
+        most = _most_products(tree.size(units), self.tolerances, is_newton)
+        most = jnp.minimum(most, budget - old.evaluations)
+        chance = max(CHANCE, self.tolerances.precision ** (1 / 3))
+        least_rr = jnp.where(is_newton, self.enough, chance**2)
+        most_gain = jnp.where(is_newton, self.limits.gain, jnp.inf)
+        goes_on = lambda now: (now.rr > least_rr) & (now.gain <= most_gain) & (now.steps < most)
+        times = lambda v: scaled_product(self.product, self.scales, units, v)
+        found = conjugate_gradients(times, b, shift, goes_on, flow)
+
+        newton = self.newton(found, tree.subtract(downhill, roomy(downhill)))
+        length = jnp.sqrt(tree.dot(found.direction, found.direction))
+        return _Solves(
+            which=old.which + 1,
+            newton=tree.where(is_newton, newton, old.newton),
+            descent=tree.multiply(units, tree.scale(ratio(1.0, length), found.direction)),
+            negative=jnp.where(~is_newton & (found.curvature <= -shift), found.curvature, 0),
+            evaluations=old.evaluations + found.steps,
+        )
+
+
+def _solves(system: _System, budget: Array, flow: Flow) -> _Solves:
+    """They share one loop, since XLA compiles the objective again for each."""
+    centre, tolerances, units = system.product.centre, system.tolerances, system.units
+    widest = _widest(centre, units, system.size)
+    any_cut = tree.any_true(jax.tree.map(lambda unit, most: unit > WIDEST * most, units, widest))
+
+    def turn(old: _Solves) -> _Solves:
+        cut = jax.tree.map(jnp.minimum, units, widest)
+        return system.solve(old, tree.where((old.which == CUT) & any_cut, cut, units), budget, flow)
+
+    def goes_on(now: _Solves) -> Array:
+        may_end = now.newton.gain <= system.limits.gain
+        may_end |= tolerances.stalled | tolerances.has_vanished(system.steepest)
+        is_left = (now.which == CUT) | ((now.which == UNCUT) & any_cut)
+        looks = may_end & is_left & (now.negative == 0)
+        return ((now.which == NEWTON) | looks) & (now.evaluations < budget)
+
+    zero, no = jnp.zeros_like(system.size), jnp.array(False)
+    nothing = Newton(zero, zero, no, no), tree.zeros_like(centre.wide_x), zero
+    return flow.loop(goes_on, turn, _Solves(jnp.int32(NEWTON), *nothing, system.scales.evaluations))
+
+
+class Krylov(Part):
+    """The `Path` for many variables, and for those that lie on several devices.
+
+    Exact products take twice as long to compile as the gradient, so they must be `affordable`.
+    """
+
+    affordable: bool = static()
+
+    def model(
+        self,
+        objective: Objective,
+        centre: Centre,
+        tolerances: Tolerances,
+        budget: Array,
+        flow: Flow,
+    ) -> Model:
+        product = Product(objective, centre, self.affordable and objective.has_products(centre.x))
+        scales = equilibrated(product, centre, tolerances, budget, flow)
+        limits = tolerances.limits(scales.norm2, jnp.nan_to_num(scales.along_x))
+        units = units_of(centre, tolerances, scales)
+        steepest = tree.max_abs(tree.multiply(units, centre.uphill)) ** 2
+        found = _solves(_System(product, tolerances, scales, limits, units, steepest), budget, flow)
+        return Model(
+            curvature=Curvature(units, root=None),
+            limits=limits,
+            effects=jax.tree.map(lambda root, x: root * abs(x), scales.roots, centre.wide_x),
+            norm2=scales.norm2,
+            steepest=steepest,
+            newton=found.newton,
+            descent=lambda _: found.descent,
+            negative=found.negative[None],
+            evaluations=found.evaluations,
+        )
+
+    def groups(self, marks: Tree) -> Array:
+        return (tree.max_abs(marks) > 0)[None]
+
+    def members(self, group: Array, v: Tree) -> Tree:
+        return v

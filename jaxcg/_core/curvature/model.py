@@ -1,0 +1,69 @@
+"""The quadratic model at a point, as the dense path and the Krylov path both give it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import tree
+from jaxcg._base.flow import Flow
+from jaxcg._base.metric import Curvature
+from jaxcg._base.tree import Tree
+from jaxcg._compile.objective import Objective
+from jaxcg._core.curvature.operator import Centre
+from jaxcg._core.curvature.tolerances import Limits, Tolerances
+
+UNCURVED = 100.0  # a variable with no curvature is taken to double the value over this many sizes
+
+
+class Newton(NamedTuple):
+    """Newton's step."""
+
+    gain: Array  # NaN if the curvature is not finite
+    length: Array  # squared, and in the variables' units
+    settled: Array  # whether it is negligible beside each variable, and not just beside all of x
+    solved: Array  # whether it was found in full. If not, its gain is too low
+
+
+class Model(NamedTuple):
+    curvature: Curvature
+    limits: Limits
+    effects: Tree  # `√|Hᵢᵢ| |xᵢ|`
+    norm2: Array  # the sum of their squares
+    steepest: Array  # the square of the gradient's largest entry, in the variables' units
+    newton: Newton
+    descent: Callable[[Array], Tree]  # for each group, a direction that is about one unit long
+    negative: Array  # the curvature along each of those, or zero if it is not surely negative
+    evaluations: Array
+
+
+class Path(Protocol):
+    """A way to measure the model. Its first group is all the variables, and any other is one."""
+
+    def model(
+        self,
+        objective: Objective,
+        centre: Centre,
+        tolerances: Tolerances,
+        budget: Array,
+        flow: Flow,
+    ) -> Model:
+        """It is of no use if it has taken the whole `budget`."""
+
+    def groups(self, marks: Tree) -> Array:
+        """For each group, whether it is worth trying for the variables whose mark is not zero."""
+
+    def members(self, group: Array, v: Tree) -> Tree:
+        """`v`, with zeros outside the group."""
+
+
+def is_settled(step: Tree, x: Tree, tolerances: Tolerances) -> Array:
+    is_short = lambda step, x: abs(step) <= tolerances.step * abs(x)
+    return tree.all_true(jax.tree.map(is_short, step, x))
+
+
+def without_curvature(x: Array, size: Array) -> Array:
+    """The unit of such a variable. It is so long that any slope but an underflow will matter."""
+    return UNCURVED * jnp.maximum(abs(x), 1) * jax.lax.rsqrt(jnp.where(size > 0, size, 1))

@@ -1,0 +1,139 @@
+"""Examines one point, and reports what it found. It changes nothing in the run."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import ranges, tree
+from jaxcg._base.code import first_of
+from jaxcg._base.flow import Flow
+from jaxcg._base.metric import Curvature
+from jaxcg._base.tree import Tree
+from jaxcg._compile.objective import Objective
+from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.curvature.model import Model
+from jaxcg._core.curvature.operator import Centre
+from jaxcg._core.curvature.tolerances import Tolerances, tolerances_at
+from jaxcg._core.direction import expected_gain
+from jaxcg._core.driver import UNBOUNDED_BELOW
+from jaxcg._core.search import Evaluation, measurement_at
+from jaxcg._core.state import State, evaluations
+from jaxcg._core.status import Finding, found_lower, is_cut_off, is_running
+from jaxcg._core.verdict.moves import Moves, Reached, walk
+
+DECAY = 4.0  # a slow run's excess over the minimum is taken to fall as `iterations ** -DECAY`
+LARGE_SHARE = 1 / 8  # of the largest variable
+
+
+class Report(NamedTuple):
+    finding: Array  # NONE if the evaluations ran out
+    evaluations: Array
+    curvature: Curvature
+    lowest: Reached  # the point that was examined, or a lower one that was come upon
+    gain: Array  # that Newton's step promises
+    enough: Array  # the gain at which a run is done
+    worthwhile: Array  # whether the run has gained anything that matters since it last began again
+
+
+def _tolerances(objective: Objective, state: State, start: Tree) -> Tolerances:
+    first = state.record.first_value
+    return dataclasses.replace(
+        tolerances_at(objective, state.x, state.value),
+        start=start,
+        decrease=jnp.maximum(first - state.value.astype(first.dtype), 0),
+        noise=state.record.noise,
+        evaluations=evaluations(state),
+        stalled=~is_running(state.status) & ~is_cut_off(state.status),
+    )
+
+
+def _left_at_its_pace(algorithm: Algorithm, state: State) -> Array:
+    """A learned metric can follow a valley that a few steps of linear CG never find."""
+    expected = expected_gain(algorithm, state)
+    left = expected * state.iterations.astype(expected.dtype) / DECAY
+    return jnp.where(state.value > 0, jnp.minimum(left, state.value.astype(left.dtype)), left)
+
+
+def _of_the_model(model: Model, tolerances: Tolerances, left: Array, may_improve: Array) -> Array:
+    """A point that would do is only `CLOSE` while the run can still gain something."""
+    limits = model.limits
+    gain, length, settled, solved = model.newton
+    size = tolerances.value + model.norm2
+    underflows = (tree.max_abs(model.effects) > 0) & (size < ranges.least_exact(size.dtype))
+    has_more_to_gain = left > tolerances.gain * tolerances.value + limits.negligible
+    is_final = gain <= limits.rounding + jnp.where(settled, limits.negligible, 0)
+    return first_of(
+        (jnp.isnan(gain), Finding.EDGE),
+        (underflows, Finding.UNDERFLOW),
+        (model.steepest / 2 > limits.gain, Finding.SLOPE),
+        (gain > limits.gain, Finding.GAIN),
+        (~solved & ~tolerances.stalled & has_more_to_gain, Finding.GAIN),
+        (~(length <= limits.length), Finding.STEP),
+        (may_improve & ~is_final, Finding.CLOSE),
+        otherwise=Finding.MINIMUM,
+    )
+
+
+def _would_slide(moves: Moves) -> Array:
+    """Where one of the largest variables has no effect, it may lie along a symmetry.
+
+    Its slope is then all rounding, and a run that went on for a gain too small to see would go far.
+    """
+    is_large = tree.max_abs(moves.idle) > LARGE_SHARE * tree.max_abs(moves.centre.x)
+    return is_large & (moves.model.newton.gain <= moves.model.limits.visible)
+
+
+def examine(
+    algorithm: Algorithm,
+    objective: Objective,
+    state: State,
+    start: Tree,
+    last: Array,
+    budget: Array,
+    flow: Flow,
+) -> Report:
+    """Examine the point of a run, within a `budget` of evaluations. `last` was found before."""
+    space, metric = algorithm.space, algorithm.metric
+    tolerances = _tolerances(objective, state, start)
+    curved, spent = space.curved(objective, state.x, state.grad, budget)
+    centre = Centre(space.ambient, state.x, state.grad)
+    model = algorithm.curvature.model(curved, centre, tolerances, budget - spent, flow)
+    spent += model.evaluations
+
+    level = state.value.astype(model.norm2.dtype)
+    worthwhile = metric.gain_since_rescaling(state.pairs, level) > model.limits.gain
+    can_go_on = is_running(state.status) | (tolerances.stalled & worthwhile)
+    moves = Moves(algorithm.curvature, centre._replace(space=space), tolerances, model)
+    may_improve = can_go_on & (last != Finding.CLOSE.value) & ~_would_slide(moves)
+    finding = _of_the_model(model, tolerances, _left_at_its_pace(algorithm, state), may_improve)
+
+    def evaluate(x: Tree) -> Reached:
+        there, measured = measurement_at(algorithm, objective, x)
+        return Reached(x, there._replace(grad=space.finite(there.grad, x)), measured)
+
+    passes = finding == Finding.MINIMUM.value
+    is_stuck = tolerances.stalled & (finding != Finding.SLOPE.value)
+    vanished = tolerances.has_vanished(model.steepest)
+    rays = moves.rays(origin=vanished & ~passes, others=passes | vanished | is_stuck)
+    evaluation = Evaluation(state.value, state.grad, state.aux)
+    here = Reached(state.x, evaluation, metric.last_measured(state.pairs))
+    walked = walk(moves, rays, evaluate, here, state.record.lowest_value, budget - spent, flow)
+    spent += walked.evaluations
+    overflows = tree.max_abs(state.x) > UNBOUNDED_BELOW * ranges.largest(level.dtype)
+    finding = first_of(
+        ((budget > 0) & overflows, Finding.ENDLESS),
+        (walked.finding != Finding.NONE.value, walked.finding),
+        (spent >= budget, Finding.NONE),
+        otherwise=finding,
+    )
+    return Report(
+        finding,
+        spent,
+        model.curvature,
+        tree.where(found_lower(finding), walked.best, here),
+        model.newton.gain,
+        model.limits.rounding + model.limits.negligible,
+        worthwhile,
+    )

@@ -1,0 +1,189 @@
+"""Long moves from a point where Newton's step says nothing, judged by the values that they reach.
+
+The moves lie on rays. A ray is walked from its far end towards the point, until the value is level.
+
+- One ray is the origin alone, since at the bottom of a bowl x has no size to compare a step with.
+- Two go either way along a direction of negative curvature, in case the point is a saddle.
+- Two shrink and enlarge variables that have no effect, in case they are on a plateau.
+
+Far away the objective may have lost its digits, as where two columns have become nearly parallel.
+So the lowest value on a ray counts only if it is found again at a second point close by.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import matrices, tree
+from jaxcg._base.code import first_of
+from jaxcg._base.flow import Flow
+from jaxcg._base.tree import Tree
+from jaxcg._core.curvature.model import Model, Path
+from jaxcg._core.curvature.operator import Centre
+from jaxcg._core.curvature.tolerances import Tolerances
+from jaxcg._core.search import Evaluation
+from jaxcg._core.status import Finding
+
+HALVINGS = 2  # of a move, from one rung of a ray to the next
+FARTHEST = 12  # the rungs on a plateau, which span seven decades
+MOST_RUNGS = 40  # along negative curvature, where the value should be level long before
+CLOSE_BY = 1 / 256  # of a rung
+AGREEMENT = 0.1  # the share of the fall by which the second point may differ
+
+FORWARDS, BACKWARDS, INWARDS, OUTWARDS = range(4)  # the kinds of ray that each group has
+KINDS = 4
+
+
+class Reached(NamedTuple):
+    """A point, the objective there, and what the metric has measured with it."""
+
+    x: Tree
+    evaluation: Evaluation
+    measured: Any
+
+
+class Walk(NamedTuple):
+    ray: Array  # `KINDS` times its group of variables, plus its kind
+    rung: Array  # which is not whole at a second point
+    best_rung: Array
+    best_fall: Array  # on this ray
+    finding: Array  # NONE unless it has found something
+    evaluations: Array
+    best: Reached
+
+
+class Moves(NamedTuple):
+    path: Path
+    centre: Centre
+    tolerances: Tolerances
+    model: Model
+
+    @property
+    def far(self) -> Array:
+        """The length, in units, of the first move along negative curvature."""
+        size = self.model.norm2 + self.tolerances.value
+        return jnp.sqrt(jnp.where(size > 0, size, 1))
+
+    @property
+    def slight(self) -> Array:
+        """An effect that is each variable's share of the gain allowed."""
+        return jnp.sqrt(self.model.limits.gain / max(tree.size(self.centre.x), 1))
+
+    @property
+    def idle(self) -> Tree:
+        """x, in the variables that have no effect over their own size."""
+        of_leaf = lambda x, effect: jnp.where(effect < self.slight, x, 0)
+        return jax.tree.map(of_leaf, self.centre.tangent(self.centre.wide_x), self.model.effects)
+
+    def promise(self, negative: Array, rung: Array) -> Array:
+        """The fall that this `negative` curvature would give."""
+        return -negative * (self.far * jnp.exp2(-HALVINGS * rung)) ** 2 / 2
+
+    def rays(self, origin: Array, others: Array) -> Array:
+        """Which of them are worth walking."""
+        most = self.promise(self.model.negative, jnp.zeros_like(self.far))
+        saddles = others & (most > self.model.limits.visible)
+        plateaus = others & self.path.groups(self.idle)
+        rays = jnp.stack([saddles, saddles, plateaus, plateaus], axis=1)
+        return jnp.concatenate([rays.ravel(), origin[None]])
+
+    def point(self, group: Array, kind: Array, rung: Array, at_origin: Array) -> Tree:
+        """A variable grows only until its effect is `slight`, or it would hide the others' fall."""
+        share = jnp.exp2(-HALVINGS * rung)
+        length = jnp.where(kind == BACKWARDS, -share, share) * self.far
+        most = share * 2.0 ** (HALVINGS * FARTHEST)
+        nudge = 1 + (rung - jnp.floor(rung))  # changes the rounding errors at a second point
+
+        def of_leaf(x: Array, down: Array, member: Array, idle: Array, effect: Array) -> Array:
+            outwards = jnp.clip(share * self.slight / effect, 1, most)
+            factor = jnp.where(kind == INWARDS, 1 / most, outwards)
+            on_plateau = tree.multiply(jnp.where(member != 0, factor, 1), x)
+            moved = jnp.where(kind >= INWARDS, on_plateau, x + tree.scale(length, down))
+            moved = jnp.where(idle != 0, tree.scale(nudge, moved), moved)
+            return jnp.where(at_origin, tree.scale(self.tolerances.eps * rung, x), moved)
+
+        idle = self.idle
+        given = self.model.descent(group), self.path.members(group, idle), idle, self.model.effects
+        return self.centre.placed(jax.tree.map(of_leaf, self.centre.wide_x, *given))
+
+
+def _is_bottom(there: Reached, is_second: Array) -> Array:
+    """The origin of a bowl has no value and no slope. Beside it, the value is not below zero."""
+    value, grad, _ = there.evaluation
+    return jnp.where(is_second, value >= 0, (value == 0) & ~(tree.max_abs(grad) > 0))
+
+
+def _follows_its_slope(best: Reached, second: Reached, fall: Array, visible: Array) -> Array:
+    """Whether the trapezoid rule holds between them."""
+    change = (second.evaluation.value - best.evaluation.value).astype(fall.dtype)
+    slopes = tree.add(second.evaluation.grad, best.evaluation.grad)
+    predicted = tree.slope(slopes, tree.subtract(second.x, best.x)) / 2
+    error = abs(change - predicted)
+    return (change < fall / 2) & (error <= AGREEMENT * (abs(change) + CLOSE_BY * fall + visible))
+
+
+def walk(
+    moves: Moves,
+    rays: Array,
+    evaluate: Callable[[Tree], Reached],
+    here: Reached,
+    lowest: Array,
+    budget: Array,
+    flow: Flow,
+) -> Walk:
+    """Walk the `rays` in turn, until one leads below the `lowest` value that the run has seen."""
+    limits = moves.model.limits
+    value = here.evaluation.value.astype(lowest.dtype)
+    index = jnp.arange(rays.size, dtype=jnp.int32)
+    ray_after = lambda ray: jnp.min(jnp.where(rays & (index > ray), index, rays.size))
+
+    def turn(old: Walk) -> Walk:
+        group, kind = old.ray >> 2, old.ray & 3
+        at_origin = old.ray == rays.size - 1
+        there = evaluate(moves.point(group, kind, old.rung, at_origin))
+        fall = value - there.evaluation.value.astype(value.dtype)
+        is_finite = jnp.isfinite(fall) & tree.all_finite(there.evaluation.grad)
+        fall = jnp.where(is_finite, fall, -jnp.inf)
+
+        on_plateau = kind >= INWARDS
+        counts = jnp.where(on_plateau, 2 * limits.gain, limits.visible) + moves.tolerances.noise
+        negative = matrices.entry(moves.model.negative, group)
+        promises = ~on_plateau & (moves.promise(negative, old.rung) > counts)
+        is_level = (abs(fall) <= counts) & ~promises
+        is_past_best = (old.best_fall > 0) & (fall < old.best_fall - counts)
+        is_last = jnp.where(on_plateau, old.rung >= FARTHEST - 1, old.rung >= MOST_RUNGS)
+        is_second = old.rung > jnp.floor(old.rung)
+        is_best = ~is_second & (fall > jnp.maximum(old.best_fall, counts + value - lowest))
+        best_fall = jnp.where(is_best, fall, old.best_fall)
+        best_rung = jnp.where(is_best, old.rung, old.best_rung)
+
+        is_bottom = at_origin & _is_bottom(there, is_second)
+        agrees = _follows_its_slope(old.best, there, best_fall, limits.visible)
+        confirmed = is_second & ~at_origin & agrees
+        walked = at_origin | is_level | is_past_best | is_last
+        ends = is_second | (walked & jnp.where(at_origin, ~is_bottom, best_fall == 0))
+        return Walk(
+            ray=jnp.where(ends, ray_after(old.ray), old.ray),
+            rung=jnp.where(ends, 0, jnp.where(walked, best_rung + CLOSE_BY, old.rung + 1)),
+            best_rung=jnp.where(ends, 0, best_rung),
+            best_fall=jnp.where(ends, 0, best_fall),
+            finding=first_of(
+                (is_bottom & is_second, Finding.MINIMUM),
+                (confirmed & on_plateau, Finding.LOWER),
+                (confirmed, Finding.SADDLE),
+                otherwise=Finding.NONE,
+            ),
+            evaluations=old.evaluations + 1,
+            best=tree.where(is_best, there, old.best),
+        )
+
+    def goes_on(now: Walk) -> Array:
+        is_open = (now.finding == Finding.NONE.value) & (now.ray < rays.size)
+        return is_open & (now.evaluations < budget)
+
+    zero = jnp.zeros_like(value)
+    first = Walk(ray_after(-1), zero, zero, zero, jnp.int32(Finding.NONE), jnp.int32(0), here)
+    return flow.loop(goes_on, turn, first)
