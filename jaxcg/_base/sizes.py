@@ -27,7 +27,6 @@ SPARE_FACTOR_NUMBERS = 2**16  # that they may take in any case
 LARGE = 2**16  # variables, beyond which reductions take turns so as to share their memory
 LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone
 LONGEST_EXACT = 50  # operations; a longer one of many variables has its curvature by differences
-LONGEST_COPIED = 50
 MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
 
 # Curvature.
@@ -35,9 +34,6 @@ FEW_VARIABLES = 64  # whose whole Hessian is measured
 MEASURED_START = 10  # variables, among which the default measures their units before it starts
 FEWEST_PRODUCTS = 20  # with the Hessian, that a check among many variables may take for a solve
 MOST_PRODUCTS = 200
-ALWAYS_SEARCHED = 9  # variables, among which any saddle is searched for in full
-FEW_FOR_SADDLES = 60  # variables, among which a suspected saddle is searched for in full
-SHORT_SEARCH = 5  # the fewest products for a saddle that is not suspected
 
 # Batches, in numbers of variables and data.
 CHUNK_NUMBERS = 2**15  # in a chunk on a CPU, where it should stay in the cache

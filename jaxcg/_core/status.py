@@ -22,20 +22,18 @@ class Status(Code):
 class Finding(Code):
     """What the default stopping test made of a point. From `SLOPE` on, these are failures.
 
-    A pickled result holds one of these numbers, so none is ever given another meaning.
+    A pickled result holds one of these numbers, so none, 1 and 7 included, is given a new meaning.
     """
 
     NO_RETRACTION = -3  # these three are found of a user's `retract`, before a run begins
     MOVES_ITS_OUTPUT = -2
     LEAVES_THE_BOX = -1
     NONE = 0
-    PASSED = 1
     MINIMUM = 2
     SLOPE = 3
     GAIN = 4
     STEP = 5
     EDGE = 6
-    ROUGH = 7
     ENDLESS = 8
     LOWER = 9
     SADDLE = 10

@@ -8,18 +8,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base import tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.box import Box
 
 
+class Face(Box):
+    """A box in which the variables that are `held` have no curvature."""
+
+    held: Tree
+
+    def tangent(self, v: Tree, x: Tree, grad: Tree) -> Tree:
+        return tree.without(self.held, v)
+
+
 def sides_of(box: Box, x: Tree, grad: Tree) -> Tree:
-    """-1 on the lower bound, 1 on the upper, and 0 elsewhere."""
+    """-1 where the lower bound is active, 1 where the upper is, and 0 elsewhere."""
 
     def of_leaf(lo: Array, up: Array, _: Array, x: Array, grad: Array) -> Array:
-        on_upper = (x >= up) & ((x > lo) | (grad < 0))  # of two equal bounds, the one that pushes
-        return jnp.where(on_upper, jnp.int8(1), jnp.where(x <= lo, jnp.int8(-1), 0))
+        on_lower = (x <= lo) & ~(grad < 0)
+        on_upper = (x >= up) & ~(grad > 0)
+        return jnp.where(on_lower, jnp.int8(-1), jnp.where(on_upper, jnp.int8(1), 0))
 
     return box.map(of_leaf, jax.tree.map(lambda leaf: jnp.zeros_like(leaf, jnp.int8), x), x, grad)
+
+
+def face_at(box: Box, x: Tree, grad: Tree) -> Face:
+    return Face(box.limits, jax.tree.map(lambda side: side != 0, sides_of(box, x, grad)))
 
 
 def on_the_face(box: Box, sides: Tree, x: Tree) -> Tree:

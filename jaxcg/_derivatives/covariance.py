@@ -1,9 +1,11 @@
-"""The covariance of an estimate, from the curvature at it, in the variables' own units."""
+"""The covariance of an estimate, from the curvature at it.
 
-import functools
-import math
+Under a retraction R the objective is `f(R(x))`. As many variables as the set has dimensions are
+left free, and R's derivative carries their covariance to the others.
+"""
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,166 +15,143 @@ from jaxcg._base import matrices, tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.matrices import product
 from jaxcg._base.tree import Tree, ratio
-from jaxcg._compile import jaxprs
-from jaxcg._compile.residuals import SecondOrder, WithResiduals, own_units
 from jaxcg._core.box import Box, on_bound
-from jaxcg._core.hessian import Hessian, equilibrated
+from jaxcg._core.curvature import hessian, spectrum
+from jaxcg._core.curvature.dense import conjugated
+from jaxcg._core.curvature.operator import Centre
+from jaxcg._core.curvature.spectrum import Spectrum
+from jaxcg._core.curvature.tolerances import SURE_ROUNDINGS, without_a_run
+from jaxcg._derivatives.active_set import Face
+from jaxcg._derivatives.probes import Probe, Probed
 
-ROUNDINGS = 8.0  # times √n: a singular value below so many counts as zero
-MOST_LEAK = 1e-4  # the most of a variable that an error may put in a direction without curvature
-SHORTEST = 100.0  # roundings of x: the least move over which a change in the Hessian shows
+MOST_NOISE = 5e-3  # the share of a variance that rounding may have changed
+LEAK = 16.0  # times its error: the most of a stiff direction that may be mixed into a flat one
+MOST_LEAK = 1e-2
 
 
-class Curvature(NamedTuple):
-    """A sum of squares has `rows` alone, and any other objective `second` alone."""
+class Fit(NamedTuple):
+    """An estimate, and what the user has said of it."""
 
+    measure: Callable[[Probe], Probed]
+    x: Tree
     value: Array
-    grad: Array  # in the `units` of the rest
-    found: SecondOrder
-
-
-def _by_any(
-    modes: list[Callable[..., Any]], function: Callable[[Array], Array], at: Array
-) -> Array:
-    """The derivative by the first of these `modes` that JAX has for the function."""
-    for mode in modes:
-        try:
-            return jaxprs.call_if_differentiable(functools.partial(mode(function), at))
-        except jaxprs.NOT_DIFFERENTIABLE as error:
-            refusal = error
-    raise TypeError(
-        "Standard errors need the Jacobian of the residuals, or the Hessian of a likelihood, and "
-        f"JAX has none for this function. In diffrax, use ForwardMode(). JAX says: {refusal}"
-    ) from refusal
-
-
-_TWICE = [jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.jacrev(jax.grad(f))]
-
-
-def curvature(function: Callable[[Tree], tuple[Array, Any]], x: Tree) -> Curvature:
-    vector = flatten(x)
-    units = own_units(vector)
-    zeros = jnp.zeros_like(vector)
-    value, beside = function(x)
-    moved = lambda shares: function(unflatten(vector + units * shares, x))
-    if isinstance(beside, WithResiduals):
-        residuals = lambda shares: flatten(moved(shares)[1].residuals).astype(vector.dtype)
-        rows = _by_any([jax.jacfwd, jax.jacrev], residuals, zeros).T
-        grad = 2 * product(rows, flatten(beside.residuals).astype(vector.dtype))
-        return Curvature(value, grad, SecondOrder(units, rows, jnp.outer(zeros, zeros)))
-    level = lambda shares: moved(shares)[0].astype(vector.dtype)
-    second = _by_any(_TWICE, level, zeros)
-    grad = _by_any([jax.grad, jax.jacfwd], level, zeros)
-    return Curvature(value, grad, SecondOrder(units, second[:, :0], second))
-
-
-class Spectrum(NamedTuple):
-    """Of the Jacobian or of the Hessian. Each direction is a column of `vectors`."""
-
-    values: Array
-    vectors: Array
-    zero: Array  # the value that counts as none in each direction
-    error: Array  # by how much the matrix may be wrong in each
-
-
-def _of_jacobian(hessian: Hessian, free: Array, rounding: float) -> Spectrum:
-    """A variable that is held gets a direction of its own."""
-    rows = jnp.concatenate([hessian.rows, jnp.diag(1 - free)], axis=1)
-    vectors, values, _ = jnp.linalg.svd(rows, full_matrices=False)
-    zero = jnp.full_like(values, rounding)
-    return Spectrum(values, vectors, zero, zero)
-
-
-def _of_hessian(
-    hessian: Hessian, free: Array, rounding: float, grad: Array, change_over: Callable[..., Array]
-) -> Spectrum:
-    """Along a symmetry the curvature is zero only at the exact minimum. So one counts as zero if
-    Newton's step would change it by half."""
-    values, vectors = jnp.linalg.eigh(matrices.plus_diagonal(hessian.second, 1 - free))
-    along = jnp.where(abs(values) > rounding, ratio(product(grad, vectors), values), 0)
-    change = product(change_over(-product(vectors, along)), vectors)
-    zero = rounding + 2 * abs(jnp.sum(vectors * change, axis=0))
-    return Spectrum(values, vectors, zero, rounding + 2 * jnp.linalg.norm(change, axis=0))
-
-
-def _undetermined(spectrum: Spectrum, null: Array) -> Array:
-    """The variables with more of a part in a `null` direction than the error could put there."""
-    parts = spectrum.vectors**2
-    error = jnp.max(jnp.where(null, spectrum.error, 0))
-    leak = product(parts, jnp.where(null, 0, ratio(error, spectrum.values) ** 2))
-    return product(parts, null.astype(parts.dtype)) > jnp.minimum(leak, MOST_LEAK)
+    residuals: Array  # flat. A likelihood has none
+    box: Box
+    retract: Callable[[Tree], Tree] | None
+    absolute: Array
+    observations: Array
+    robust: bool
 
 
 class Uncertainty(NamedTuple):
-    """The covariance is `units[i] matrix[i, j] units[j]`, in the order of `flatten`."""
+    """The covariance is `rootᵀ root`, in the order of `flatten`."""
 
-    units: Array
-    matrix: Array
+    root: Array
     held: Array
     undetermined: Array
 
 
-def _measured(measure: Callable[[Tree], Curvature], box: Box, x: Tree) -> tuple[Curvature, Array]:
-    """The curvature, and the variables that are held. One that has no effect is not."""
-    at = measure(x)
-    if not any(box.limits):
-        return at, jnp.zeros_like(at.grad, bool)
-    is_finite = jnp.isfinite(jnp.sum(at.found.rows) + jnp.sum(at.found.second))
-    at = tree.where(is_finite, at, measure(box.just_inside(x))._replace(value=at.value))
+def _is_finite(found: Probed) -> Array:
+    return tree.all_finite((found.changes, found.slopes))
+
+
+def _held(fit: Fit, found: Probed) -> Array:
+    """The variables on a bound, but for one that has no effect."""
 
     def where(test: Callable[[Array, Array, Array], Array]) -> Array:
         as_number = lambda lo, up, zero, x: zero + test(lo, up, x).astype(zero.dtype)
-        return flatten(box.map(as_number, tree.zeros_like(x), x)) > 0
+        return flatten(fit.box.map(as_number, tree.zeros_like(fit.x), fit.x)) > 0
 
-    matters = jnp.any(at.found.rows != 0, axis=1) | jnp.any(at.found.second != 0, axis=1)
-    return at, where(lambda lo, up, x: lo >= up) | (where(on_bound) & (matters | (at.grad != 0)))
+    matters = jnp.any(found.slopes != 0, axis=1) | jnp.any(found.changes != 0, axis=1)
+    return where(lambda lo, up, x: lo >= up) | (where(on_bound) & (matters | (found.grad != 0)))
 
 
-def uncertainty(
-    measure: Callable[[Tree], Curvature], box: Box, x: Tree, absolute: Array, observations: Any
-) -> Uncertainty:
-    """`measure` is the objective's `curvature`. At a point that is no minimum, it is all NaN."""
-    at, held = _measured(measure, box, x)
-    dtype = at.grad.dtype
-    free = (~held).astype(dtype)
-    kept = lambda matrix: jnp.where(held[:, None], 0, matrix)
-    finite = jnp.isfinite(jnp.sum(kept(at.found.rows)) + jnp.sum(kept(kept(at.found.second).T)))
-    hessian = equilibrated(at.found, free)
-    fixed = lax.stop_gradient(hessian)
-    eps = tree.epsilon((x, at.value))
-    rounding = ROUNDINGS * math.sqrt(free.size) * eps
-    residuals = hessian.rows.shape[1]
+def _chart(fit: Fit, held: Array, eps: float) -> tuple[Array, Array]:
+    """The variables that are free, and the move that each of them makes."""
+    moves = jnp.eye(held.size, dtype=flatten(fit.x).dtype)
+    if (retract := fit.retract) is None:
+        return ~held, moves
+    moves = jax.jacfwd(lambda x: flatten(retract(unflatten(x, fit.x))))(flatten(fit.x)).T
+    moves = jnp.where(held[:, None], 0, moves)
+    fixed = lax.stop_gradient(moves)
+    return conjugated(fixed, jnp.zeros_like(fixed)).pivots > eps ** (3 / 4), moves
 
-    def change_over(step: Array) -> Array:
-        """That of the Hessian, in proportion to a longer step if this one would not show."""
-        step *= fixed.units
-        factor = jnp.maximum(ratio(SHORTEST * eps, jnp.max(abs(step) / at.found.units)), 1)
-        there, _ = _measured(measure, box, box.retract(unflatten(flatten(x) + factor * step, x)))
-        second = matrices.scaled(there.found.second, fixed.units / there.found.units)
-        change = (second - fixed.second) / factor
-        return lax.stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
 
-    if residuals:
-        spectrum = _of_jacobian(fixed, free, rounding)
-        count = jnp.asarray(residuals if observations is None else observations, dtype)
-        freedom = count - jnp.sum(free)
-        variance = jnp.where(absolute, 1, ratio(at.value.astype(dtype), jnp.maximum(freedom, 0)))
-        unknown = ~absolute & (freedom <= 0)
+def _undetermined(found: Spectrum, directions: Array, root: Array) -> Array:
+    """The variables that a flat direction moves, or whose variance is too much in doubt."""
+    flat = found.flat
+    inverses = jnp.where(flat, 0, ratio(1.0, abs(found.curvatures)))
+    mixed = jnp.minimum(LEAK * (found.noise + found.drift) * inverses[None], MOST_LEAK)
+    is_moved = flat[:, None] & (abs(directions) > product(mixed, abs(directions)))
+    shares = (root * ratio(1.0, matrices.row_norms(root.T))[None]) ** 2
+    doubt = product(matrices.diagonal(found.noise) * inverses, shares)
+    return jnp.any(is_moved, axis=0) | (doubt > MOST_NOISE)
+
+
+def _is_rounding(length: Array, measured: hessian.Hessian, count: Array, eps: float) -> Array:
+    """Whether large terms cancel, and their rounding shows in residuals of this `length`."""
+    terms = matrices.row_norms(measured.x[None])[0]
+    whole = matrices.row_norms(product(measured.x, measured.rows)[None])[0]
+    share = eps * terms / 4 / length
+    return (terms > SURE_ROUNDINGS * whole) & (2 * share / jnp.sqrt(count) + share**2 > MOST_NOISE)
+
+
+def uncertainty(fit: Fit) -> Uncertainty:
+    """At a point that is no minimum, it is all NaN."""
+    x = flatten(fit.x)
+    eps = tree.epsilon((fit.x, fit.value))
+    is_squares = fit.residuals.size > 0
+    factor = lax.stop_gradient(ratio(1.0, tree.max_abs(fit.residuals), 1.0))
+    residuals = factor * fit.residuals
+    steps, axes = hessian.axes(x)
+    point = fit.x
+    found = fit.measure(Probe(point, axes, factor))
+    if any(fit.box.limits):
+        point = tree.where(_is_finite(found), point, fit.box.just_inside(point))
+        found = fit.measure(Probe(point, axes, factor))
+    held = _held(fit, found)
+    free, moves = _chart(fit, held, eps)
+
+    def times(offset: Array, rows: Array) -> Array:
+        there = fit.box.retract(unflatten(flatten(point) + offset, point))
+        return fit.measure(Probe(there, rows, factor)).changes
+
+    grad = jnp.where(free, found.grad, 0)
+    centre = Centre(Face([None], ~free), x, grad)
+    level = jnp.sum(residuals**2) if is_squares else fit.value
+    tolerances = without_a_run(x, level, eps, eps)
+
+    def in_units(rows: Array, changes: Array) -> hessian.Hessian:
+        fixed = lax.stop_gradient((centre, tolerances))
+        return hessian.in_units(*fixed, rows, hessian.Columns(changes, steps, jnp.int32(0)))
+
+    of_slopes = in_units(found.slopes, 0 * axes)
+    if is_squares and not fit.robust:
+        curvature = spectrum.of_jacobian(of_slopes, found.eps)
     else:
-        grad = lax.stop_gradient(jnp.where(held, 0, fixed.units / at.found.units * at.grad))
-        spectrum = _of_hessian(fixed, free, rounding, grad, change_over)
-        variance = jnp.ones((), dtype)
-        unknown = jnp.array(False)
+        first = spectrum.of_matrix(in_units(axes[:, :0], found.changes), grad, tolerances)
+        curvature = spectrum.remeasured(first, times, x, grad, eps)
 
-    null = spectrum.values <= spectrum.zero
-    across = product(jnp.where(null[None], spectrum.vectors, 0), spectrum.vectors.T)
-    added = matrices.plus_diagonal(hessian.second + across, 1 - free)
-    root, _ = matrices.inverse_root(hessian.rows, added)
-    sound = finite & jnp.isfinite(at.value) & jnp.all(spectrum.values >= -spectrum.zero)
-    sound &= box.is_valid() & ~box.is_outside(x)
-    return Uncertainty(
-        units=jnp.where(sound, jnp.sqrt(variance) * hessian.units, jnp.nan),
-        matrix=product(root.T, root) - across,
-        held=held & sound,
-        undetermined=(_undetermined(spectrum, null) | unknown) & ~held & sound,
-    )
+    flat = curvature.flat
+    own = curvature.directions * curvature.units[None]
+    directions = product(own, moves)
+    weights = jnp.where(flat, 0, lax.rsqrt(jnp.where(flat, 1, abs(curvature.curvatures))))
+    root = weights[:, None] * directions
+    undetermined = _undetermined(*lax.stop_gradient((curvature, directions, root)))
+    sound = jnp.isfinite(fit.value) & jnp.all(flat | (curvature.curvatures > 0))
+    sound &= fit.box.is_valid() & ~fit.box.is_outside(fit.x)
+    if is_squares:
+        count = fit.observations.astype(x.dtype)
+        freedom = count - jnp.sum(free & ~flat, dtype=x.dtype)
+        length = matrices.row_norms(residuals[None])[0]
+        is_known = fit.absolute & (not fit.robust)
+        undetermined |= ~is_known & ((freedom <= 0) | _is_rounding(length, of_slopes, count, eps))
+        sound &= (count >= 0) & (count <= residuals.size)
+        per_freedom = lax.rsqrt(jnp.maximum(freedom, 1))
+        if fit.robust:
+            slopes = jnp.where(free[:, None], found.slopes, 0)
+            scores = product(weights[:, None] * own / steps[None], slopes) * residuals[None]
+            root = jnp.sqrt(count) * per_freedom * product(scores.T, root)
+        else:
+            root *= jnp.where(is_known, factor, length * per_freedom)
+    return Uncertainty(jnp.where(sound, root, jnp.nan), held & sound, undetermined & ~held & sound)

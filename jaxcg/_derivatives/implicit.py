@@ -1,31 +1,33 @@
 """Derivatives of a minimiser by the implicit function theorem: `H dx = -∂g/∂θ dθ`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._base import tree
+from jaxcg._base import sizes, tree
+from jaxcg._base.packing import may_be_sharded
 from jaxcg._base.part import Conditions, Part, check_callable, static
-from jaxcg._base.tree import Scalar, Tree, ratio
+from jaxcg._base.tree import Scalar, Tree
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.jaxprs import in_kernels
 from jaxcg._compile.objective import TracedObjective
 from jaxcg._core.box import Box
-from jaxcg._derivatives import active_set, minimum, transposable
-from jaxcg._derivatives.linear import Operator, norm, solve_semidefinite
-from jaxcg._derivatives.minimum import Ending, Minimum
-from jaxcg._derivatives.modes import hessian_of, jvp_by_jacobian, plain_jvp
-from jaxcg._derivatives.polish import finest
+from jaxcg._core.curvature.tolerances import tolerances_at
+from jaxcg._derivatives import active_set, modes, refinement, transposable
+from jaxcg._derivatives.inverses import Factorised, Inverse, Iterated, Operator
+from jaxcg._derivatives.minimum import polished
+from jaxcg._derivatives.refinement import Pair, System
 
 STEPS_PER_VARIABLE = 20  # n would do in exact arithmetic
 STEP_RANGE = 200, 100_000
 FINEST_RTOL = 1e-10
-DOUBT = 5e-3  # the residual that the error in x may cause, which is about the error that it does
+FINEST = 8.0  # roundings, to which x and a residual can be brought
 
 
 class Implicit(Part):
@@ -34,8 +36,9 @@ class Implicit(Part):
     Args:
         rtol: The residual of the linear solve, relative to its right-hand side and in the
             variables' own units. By default 1e-10, or 1e-6 in float32.
-        max_iterations: The limit of the linear solve. By default 20 n, within 200 to 100,000.
-        solver: A function `(matvec, b) -> x` to use in place of linear CG. Its answer is checked.
+        max_iterations: The limit of linear CG, which solves among more than 64 variables. By
+            default 20 n, within 200 to 100,000.
+        solver: A function `(matvec, b) -> x` to solve with instead. Its answer is checked.
         strict: Give NaN when the run or the linear solve did not converge, or at a saddle. When
             false, give the estimate at the point reached, however poor it is.
     """
@@ -54,15 +57,13 @@ class Implicit(Part):
             check_callable("Implicit", solver=self.solver)
 
 
-def _poison(healthy: Array, values: Tree) -> Tree:
-    """Multiply by one or by NaN, which is linear, and so reaches cotangents too."""
+class Ending(NamedTuple):
+    """How a run has ended."""
 
-    def of_leaf(leaf: Any) -> Any:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return leaf
-        return leaf * jnp.where(healthy, 1, jnp.nan).astype(leaf.dtype)
-
-    return jax.tree.map(of_leaf, values)
+    converged: Array
+    examined: Array  # whether it has looked for a saddle itself
+    evaluations: Array
+    grad: Tree
 
 
 def _limit(options: Implicit, x: Tree, converged: Array) -> Array:
@@ -73,50 +74,50 @@ def _limit(options: Implicit, x: Tree, converged: Array) -> Array:
     return jnp.where(converged | (not options.strict), limit, 0).astype(jnp.int32)
 
 
-def _solve(
-    options: Implicit,
-    at: Minimum,
-    inverse: Operator,
-    nearby_hessian: Operator,
-    converged: Array,
-    hessian: Operator,
-    b: Tree,
-) -> Tree:
-    """`H⁻¹b`, solved and checked in the variables' own units."""
-    scaling = at.scaling
-    eps = tree.epsilon(b)
-    default = max(finest(eps), FINEST_RTOL)
-    rtol = jnp.asarray(default if options.rtol is None else options.rtol, at.zero.dtype)
-    size = tree.max_abs(b)
-    b = tree.scale(ratio(1.0, size), b)
-    scaled_size = tree.max_abs(scaling.times(b))
-    scaled = tree.scale(ratio(1.0, scaled_size), scaling.times(b))
+def _inverse(
+    options: Implicit, objective: TracedObjective, metric: Operator, point: Any, ending: Ending
+) -> Inverse:
+    x, value, _ = point
+    tolerances = tolerances_at(objective, x, value)
+    if 0 < tree.size(x) <= sizes.FEW_VARIABLES and not may_be_sharded(x):
+        return Factorised(objective, tolerances)
+    tolerances = dataclasses.replace(tolerances, evaluations=ending.evaluations)
+    return Iterated(objective, tolerances, metric, _limit(options, x, ending.converged))
 
-    def misses(hessian: Operator, u: Tree) -> Array:
-        return norm(tree.subtract(scaling.of_hessian(hessian)(u), scaled)) / norm(scaled)
 
-    if options.solver is None:
-        kept = lambda v: tree.without(at.null_rows, v)
-        precondition = minimum.preconditioner(scaling, inverse, at.uses_metric)
-        u, solved = in_kernels(
-            solve_semidefinite,
-            lambda v: kept(scaling.of_hessian(hessian)(v)),
-            kept(scaled),
-            lambda r: kept(precondition(r)),
-            at.zero,
-            rtol,
-            _limit(options, b, converged),
-        )
-    else:
-        u = tree.scale(ratio(1.0, scaled_size), scaling.over(options.solver(hessian, b)))
-        solved = misses(hessian, u) <= rtol + min(10 * eps**0.5, 0.03)  # rounding leaves as much
-    if options.strict:
-        # An answer that does not hold as well at a point that is just as good is not determined.
-        doubt = jnp.maximum(misses(nearby_hessian, u), eps * norm(u) / norm(scaled))
-        u = _poison(converged & at.sound & solved & (doubt <= rtol + max(DOUBT, 8 * eps)), u)
-    x = scaling.narrow(tree.scale(size, scaling.times(tree.scale(scaled_size, u))))
-    # A zero cotangent stays zero, so that a failed problem does not spoil the rest of a batch.
-    return tree.where(tree.dot(b, b) == 0, b, x)
+def _system(
+    options: Implicit, problem: Any, metric: Operator, point: Any, ending: Ending
+) -> System:
+    """Nothing in it has a derivative."""
+    objective, box = lax.stop_gradient(problem)
+    x, value, _ = point
+    eps = tree.epsilon((x, value))
+    finest = min(FINEST * eps, 0.03)
+    given = lambda default: jnp.asarray(
+        default if options.rtol is None else options.rtol, tree.scalar_dtype(x)
+    )
+    inverse = _inverse(options, objective, metric, point, ending)
+
+    def measure() -> Any:
+        at, has_slid = polished(objective, box, inverse, x, given(finest), ending.converged)
+        wanted = ending.converged & ~ending.examined
+        is_saddle = at.local.is_saddle | inverse.finds_saddle(at.centre(box), at.local, wanted)
+        return at, has_slid, ending.converged & ~is_saddle
+
+    at, has_slid, sound = lax.stop_gradient(in_kernels(measure))
+    return System(
+        objective=objective,
+        inverse=inverse,
+        at=at,
+        centre=at.centre(box),
+        has_slid=has_slid,
+        sound=sound,
+        solver=None,
+        rtol=given(max(finest, FINEST_RTOL)),
+        is_explicit=options.rtol is not None or options.solver is not None,
+        strict=options.strict,
+        eps=eps,
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -130,24 +131,16 @@ def _attach(
     return point
 
 
-def _measured(
-    options: Implicit, problem: Any, inverse: Operator, x: Tree, value: Array, ending: Ending
-) -> Minimum:
-    objective, box = lax.stop_gradient(problem)
-    above_rounding = 8 * finest(tree.epsilon((x, value)))  # steps within it slide along a symmetry
-    goal = above_rounding if options.rtol is None else options.rtol
-    given = jnp.asarray(goal, ending.decrease.dtype), _limit(options, x, ending.converged)
-    return in_kernels(minimum.measure, objective, box, inverse, x, value, ending, *given)
-
-
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 @at_full_precision()
 def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     problem, (reached, value, _), ending, settings = primals
-    options, inverse = rebuild(settings)
+    options, metric = rebuild(settings)
     objective, box = problem
+    modes.check_second_derivative(objective, reached)
     point = _attach(rebuild, *primals)  # which carries the derivatives of higher order
-    at = lax.stop_gradient(_measured(options, problem, inverse, reached, value, ending))
+    system = _system(options, problem, metric, primals[1], ending)
+    at = system.at
     x = tree.add(at.x, tree.subtract(point[0], lax.stop_gradient(point[0])))
     sides = active_set.sides_of(box, at.x, at.grad)
 
@@ -171,29 +164,31 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
         objective, on_face = placed(x, theta, sides)
         return active_set.where_free(box, sides, tree.conj(objective.with_grad(on_face)[1]), x)
 
-    def free_inverse(v: Tree) -> Tree:
-        free = active_set.where_free(box, sides, v, tree.zeros_like(v))
-        return active_set.where_free(box, sides, inverse(free), v)
+    jvp = modes.jvp_by_jacobian if objective.forward else modes.plain_jvp
+    fixed = lax.stop_gradient(theta)
+    of_pair = lambda pair: gradient(*pair)
+    linear = lambda x, pair: modes.plain_jvp(of_pair, (x, fixed), pair)
+    pull = lambda x, u: modes.vjp(of_pair, (x, fixed), u, objective.forward)
+    if options.solver is not None:
+        hessian = lambda v: modes.plain_jvp(lambda x: gradient(x, fixed), at.x, v)
+        system = system._replace(solver=functools.partial(options.solver, hessian))
 
-    jvp = jvp_by_jacobian if objective.forward else plain_jvp
-    hessian = hessian_of(lambda x: gradient(x, theta), x, objective.forward)
-    nearby = hessian_of(lambda x: gradient(x, theta), at.nearby, objective.forward)
-    solve = functools.partial(_solve, options, at, free_inverse, nearby, ending.converged, hessian)
-
-    def solve_transposed(b: Tree) -> Tree:  # the same system, but for conjugation
-        return tree.conj(solve(tree.conj(b)))
+    def matvec(pair: Pair) -> Pair:
+        return jvp(of_pair, (x, theta), pair), pair[1]
 
     # The gradient is zero, so the value moves with θ alone, and needs no solve and no polish.
     reached_sides = active_set.sides_of(box, reached, ending.grad)
     dvalue = jvp(lambda theta: evaluate(point[0], theta, reached_sides)[0], theta, moving)
-    push = jvp(lambda theta: gradient(x, theta), theta, moving)
-    # JAX transposes a solve only if every leaf of its right-hand side depends on the tangents.
-    push = jax.tree.map(lambda leaf: jnp.where(True, leaf, dvalue.astype(leaf.dtype)), push)
-    dx = transposable.solved(hessian, tree.negate(push), solve, solve_transposed)
+    dx, _ = transposable.solved(
+        matvec,
+        transposable.tied((tree.zeros_like(x), moving), dvalue),
+        lambda given: in_kernels(lambda: refinement.solve(system, linear, given)),
+        lambda given: in_kernels(lambda: refinement.solve_transposed(system, pull, given)),
+    )
     daux = jvp(lambda both: evaluate(both[0], both[1], sides)[1], (x, theta), (dx, moving))
-    dx = plain_jvp(lambda both: placed(both[0], both[1], sides)[1], (x, theta), (dx, moving))
+    dx = modes.plain_jvp(lambda both: placed(both[0], both[1], sides)[1], (x, theta), (dx, moving))
     if options.strict:
-        dvalue = _poison(ending.converged, dvalue)
+        dvalue = refinement.poisoned(ending.converged, dvalue)
     return point, (dx, dvalue, daux)
 
 
@@ -203,9 +198,9 @@ def attach(
     box: Box,
     point: tuple[Tree, Array, Any],
     ending: Ending,
-    precondition: Operator,
+    metric: Operator,
 ) -> tuple[Tree, Array, Any]:
     """`point`, the `(x, value, aux)` of a minimum, as a function of the objective and the box."""
-    leaves, structure = jax.tree.flatten((options, precondition))
+    leaves, structure = jax.tree.flatten((options, metric))
     rebuild = functools.partial(jax.tree.unflatten, structure)
     return _attach(rebuild, (objective, box), *lax.stop_gradient((point, ending, leaves)))

@@ -1,134 +1,102 @@
-"""What is measured of a minimum before any system is solved with its Hessian."""
+"""Newton's method, which takes a solution the last way to the minimum before it is differentiated.
 
-from typing import Any, NamedTuple
+A run may stop short: at a loose `gtol`, or at one that means little in some variable's units. The
+Hessian there is not that of the minimum. Along a symmetry it is not even singular.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
-from jaxcg._base.flow import Flow
+from jaxcg._base.flow import while_loop
 from jaxcg._base.tree import Tree
-from jaxcg._compile.objective import TracedObjective
+from jaxcg._compile.objective import Objective
 from jaxcg._core.box import Box
-from jaxcg._core.convergence import saddle
-from jaxcg._core.convergence.stage import run_stage
-from jaxcg._core.convergence.tolerances import Tolerances
-from jaxcg._core.differences import Centre
-from jaxcg._core.status import Finding
-from jaxcg._core.stopping import UNLIMITED
-from jaxcg._derivatives import gauge, polish, scaling
-from jaxcg._derivatives.linear import Operator, norm
-from jaxcg._derivatives.modes import hessian_of
-from jaxcg._derivatives.scaling import Scaling
+from jaxcg._core.curvature.operator import Centre
+from jaxcg._derivatives.active_set import face_at
+from jaxcg._derivatives.inverses import Inverse, Local, norm
 
-
-class Ending(NamedTuple):
-    """How a run has ended."""
-
-    converged: Array
-    examined: Array  # whether it has looked for a saddle itself
-    suspected: Array  # whether it may have been held on one, for all that its path shows
-    start: Tree
-    decrease: Array
-    evaluations: Array
-    grad: Tree
+MOST_STEPS = 40
+NEAR = 1e-2  # of the extent of x. The value is too coarse to judge a shorter step
+STALLED = 0.9  # a short step that is this share of the one before is all rounding
 
 
 class Minimum(NamedTuple):
     x: Tree
+    value: Array
     grad: Tree
-    nearby: Tree  # a point that might as well be the minimum, for all that is known
-    scaling: Scaling
-    null_rows: Tree  # the variables whose rows of the Hessian are only the error in x
-    zero: Array  # the scaled curvature that the error in x could explain
-    uses_metric: Array  # whether the run's preconditioner knows the variables' units
-    sound: Array  # whether x is near a stationary point, and that is no saddle
+    local: Local
+
+    def centre(self, box: Box) -> Centre:
+        return Centre(face_at(box, self.x, self.grad), self.x, self.grad)
+
+    @property
+    def extent(self) -> Array:
+        """The size, in units, of the terms whose rounding makes the gradient's."""
+        return jnp.sqrt(self.local.norm2 + abs(self.value))
+
+    def ahead(self, box: Box, fraction: Array) -> Tree:
+        """At this `fraction` of Newton's step."""
+        offset = tree.multiply(self.local.units, tree.scale(fraction, self.local.step))
+        return self.centre(box).moved_by(offset)
 
 
-def preconditioner(scaling: Scaling, inverse: Operator, uses_metric: Array) -> Operator:
-    return lambda r: tree.where(uses_metric, scaling.of_inverse(inverse)(r), r)
+class _Polish(NamedTuple):
+    at: Minimum
+    first_units: Tree
+    fraction: Array  # of Newton's step, to try next. It is zero when no more is to be had
+    steps: Array
 
 
-class _WithoutAux(NamedTuple):
-    objective: TracedObjective
+def _has_slid(start: Tree, last: _Polish) -> Array:
+    """Whether x has moved so far that, along a symmetry, it would stand for another minimum."""
+    units = last.at.local.units
+    move = tree.widened(tree.subtract(last.at.x, start), tree.scalar_dtype(start))
+    length = norm(tree.multiply(jax.tree.map(jnp.reciprocal, units), move))
 
-    def __call__(self, x: Tree) -> tuple[Array, Any]:
-        return self.objective(x)[0], None
+    def is_another(x: Array, move: Array, old: Array, new: Array) -> Array:
+        """A variable along which a symmetry lies has a unit that is all error, and so is long."""
+        return (abs(move) > NEAR * abs(x)) & ((old > 2 * new) | (new > 2 * old))
 
-    def with_grad(self, x: Tree) -> tuple[tuple[Array, Any], Tree]:
-        (value, _), grad = self.objective.with_grad(x)
-        return (value, None), grad
+    others = jax.tree.map(is_another, start, move, last.first_units, units)
+    return tree.any_true(others) | (length > NEAR * last.at.extent)
 
 
-def measure(
-    objective: TracedObjective,
-    box: Box,
-    inverse: Operator,
-    x: Tree,
-    value: Array,
-    ending: Ending,
-    goal: Array,
-    limit: Array,
-) -> Minimum:
-    """Find the units, polish `x` until its relative error is `goal`, and look for a saddle.
+def polished(
+    objective: Objective, box: Box, inverse: Inverse, x: Tree, goal: Array, moves: Array
+) -> tuple[Minimum, Array]:
+    """The minimum, to within `goal` of its extent if it `moves` at all, and whether x has slid."""
+    dtype = tree.scalar_dtype(x)
 
-    No linear solve takes more than `limit` steps. The point of a run that failed is not moved.
-    """
-
-    def evaluate(x: Tree) -> Centre:
+    def measured(x: Tree) -> Minimum:
         (value, _), grad = objective.with_grad(x)
-        return Centre(box, x, value, box.finite(grad, x))
+        grad = box.finite(grad, x)
+        local = inverse.measured(Centre(face_at(box, x, grad), x, grad), goal)
+        return Minimum(x, value.astype(dtype), grad, local)
 
-    def hessian_at(x: Tree) -> Operator:
-        return hessian_of(lambda x: tree.conj(objective.with_grad(x)[1]), x, objective.forward)
+    def turn(old: _Polish) -> _Polish:
+        new = measured(old.at.ahead(box, old.fraction))
+        is_first = old.steps == 0
+        before, after = norm(old.at.local.step), norm(new.local.step)
+        is_short = old.fraction * before <= NEAR * old.at.extent
+        is_taken = is_first | (jnp.isfinite(after) & (is_short | (new.value < old.at.value)))
+        has_stalled = ~is_first & (before <= NEAR * old.at.extent) & (after >= STALLED * before)
+        goes_on = moves & (after > goal * new.extent) & ~has_stalled & ~new.local.is_saddle
+        shorter = jnp.where(is_short, 0, old.fraction / 4)
+        return _Polish(
+            at=tree.where(is_taken, new, old.at),
+            first_units=tree.where(is_first, new.local.units, old.first_units),
+            fraction=jnp.where(is_taken, goes_on.astype(dtype), shorter),
+            steps=old.steps + 1,
+        )
 
-    first = Centre(box, x, value, ending.grad)
-    tolerances = Tolerances(
-        value=abs(value).astype(ending.decrease.dtype),
-        decrease=ending.decrease,
-        stalling=jnp.array(False),
-        eps=tree.epsilon((x, value)),
-    )
-    hessian = hessian_at(x)
-    slopes = scaling.measure(objective, hessian, first, tolerances)
-    sharp, null_rows = scaling.sharpened(
-        Scaling(slopes.scales.units, x), lambda v: first.tangent(hessian(first.tangent(v)))
-    )
-    uses_metric = scaling.knows_the_units(sharp, inverse, first.tangent)
-    polisher = polish.Polisher(
-        evaluate=evaluate,
-        hessian_at=hessian_at,
-        precondition=preconditioner(sharp, inverse, uses_metric),
-        scaling=sharp,
-        tolerances=tolerances,
-        norm2=norm(sharp.over(first.tangent(x))) ** 2,
-        goal=goal,
-        limit=jnp.where(ending.converged, limit, 0),
-    )
-    polished, held, stays = gauge.polish_in_a_gauge(polisher, first)
-    centre = polished.centre
-
-    wanted = ending.converged & ~ending.examined
-    given = None, wanted, ending.evaluations, ending.start, ending.suspected
-    budget = jnp.int32(UNLIMITED)
-    _, searched = run_stage(
-        _WithoutAux(objective), Flow(), saddle.STAGE, centre, budget, tolerances, slopes, *given
-    )
-    left = sharp.times(polished.step)
-    settled = norm(polished.step) <= polish.NEAR * polisher.size
-    settled &= polished.tries < polish.MOST_STEPS
-    # Had it slid along a symmetry, the derivative would be that of another minimum.
-    slid = lambda null, new, old: null & (abs(new - old) > polish.NEAR / 10 * abs(old))
-    stays &= ~tree.any_true(jax.tree.map(slid, centre.tangent(null_rows), centre.x, x))
-    settled &= ~polish.meets_a_bound(centre, left) & stays
-    return Minimum(
-        x=centre.x,
-        grad=centre.grad,
-        nearby=centre.moved_by(left),
-        scaling=gauge.with_units(polisher, sharp, held, x),
-        null_rows=jax.tree.map(jnp.logical_or, null_rows, held),
-        zero=polisher.zero(jnp.where(ending.converged, polished.slope, 0)),
-        uses_metric=uses_metric,
-        sound=settled & (searched.finding == Finding.PASSED.value),
-    )
+    zero = jnp.zeros((), dtype)
+    zeros = tree.zeros_like(tree.widened(x, dtype))
+    units = jax.tree.map(jnp.real, zeros)
+    local = Local(units, zero, zeros, jnp.array(False), inverse.unmeasured(x))
+    first = _Polish(Minimum(x, zero, tree.zeros_like(x), local), units, zero + 1, jnp.int32(0))
+    last = while_loop(lambda now: (now.fraction > 0) & (now.steps < MOST_STEPS), turn, first)
+    return last.at, _has_slid(x, last)

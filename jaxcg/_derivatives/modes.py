@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcg._base import sizes, tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.tree import Tree
-from jaxcg._compile import jaxprs
+from jaxcg._compile.objective import Objective
 
 _ONLY_ONCE = (
     "The derivative of a fit needs the objective's second derivative, and JAX has none for it: it "
@@ -57,13 +57,11 @@ def jvp_by_jacobian(function: Callable[[Tree], Any], at: Tree, along: Tree) -> A
     return _linear_map(function, at)(along)
 
 
-def hessian_of(gradient: Callable[[Tree], Tree], x: Tree, forward: bool) -> Callable[[Tree], Tree]:
-    """`v -> Hv`, or an error that says why there is none."""
-    if forward:
-        return _linear_map(gradient, x)
-    try:
-        hessian = jax.linearize(gradient, x)[1]
-        jaxprs.trace_derivative(hessian, x)
-    except jaxprs.NOT_DIFFERENTIABLE as error:
-        raise TypeError(_ONLY_ONCE) from error
-    return hessian
+def vjp(function: Callable[[Tree], Any], at: Tree, cotangent: Any, forward: bool) -> Tree:
+    linear = _linear_map(function, at) if forward else jax.linearize(function, at)[1]
+    return jax.linear_transpose(linear, at)(cotangent)[0]
+
+
+def check_second_derivative(objective: Objective, x: Tree) -> None:
+    if not objective.has_products(x):
+        raise TypeError(_ONLY_ONCE)

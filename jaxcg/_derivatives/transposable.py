@@ -6,14 +6,15 @@ types. So they are given what varies, and take back one copy of what does not.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxcg._base import manual
 from jaxcg._base.manual import Axes
 from jaxcg._base.tree import Tree
 from jaxcg._compile import jaxprs
-from jaxcg._derivatives.linear import Operator
+from jaxcg._derivatives.inverses import Operator
 
 
 def _of_the_first_device(leaf: Any, axes: Axes) -> Any:
@@ -23,9 +24,20 @@ def _of_the_first_device(leaf: Any, axes: Axes) -> Any:
     return lax.psum(own, names).astype(leaf.dtype)
 
 
-def _mean(v: Tree, axes: Axes) -> Tree:
-    """For the vectors. Unlike taking the first copy, this keeps an operator symmetric."""
-    return lax.pmean(v, tuple(sorted(axes))) if axes else v
+def _mean(v: Tree, like: Tree) -> Tree:
+    """`v`, varying no more than `like`. Unlike the first copy, this keeps an operator symmetric."""
+
+    def of_leaf(leaf: Array, like: Array) -> Array:
+        axes = manual.varying(leaf) - manual.varying(like)
+        return lax.pmean(leaf, tuple(sorted(axes))) if axes else leaf
+
+    return jax.tree.map(of_leaf, v, like)
+
+
+def tied(b: Tree, tangent: Array) -> Tree:
+    """JAX transposes a solve only if every leaf of its right-hand side depends on the tangents."""
+    tie = lambda leaf: jnp.where(True, leaf, _mean(tangent, leaf).astype(leaf.dtype))
+    return jax.tree.map(tie, b)
 
 
 def _all_varying(traced: jaxprs.Trace, axes: Axes, b: Tree) -> Operator:
@@ -34,7 +46,7 @@ def _all_varying(traced: jaxprs.Trace, axes: Axes, b: Tree) -> Operator:
 
     def operator(v: Tree) -> Tree:
         own = list(map(_of_the_first_device, constants, added))
-        return manual.vary(traced.evaluator()(own, _mean(v, axes - manual.varying(b))), axes)
+        return manual.vary(traced.evaluator()(own, _mean(v, b)), axes)
 
     return operator
 
@@ -49,4 +61,4 @@ def solved(matvec: Operator, b: Tree, solve: Operator, solve_transposed: Operato
         operators = [_all_varying(traced, axes, b) for traced in traces]
     solvers = [lambda _, b, solver=solver: solver(b) for solver in operators[1:]]
     x = lax.custom_linear_solve(operators[0], manual.vary(b, axes), *solvers)
-    return _mean(x, axes - manual.varying(b))
+    return _mean(x, b)

@@ -1,27 +1,37 @@
 """`covariance` and `standard_errors`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import matrices, variables
-from jaxcg._base.flat import unflatten
+from jaxcg._base import matrices, tree, variables
+from jaxcg._base.flat import flatten, unflatten
+from jaxcg._base.matrices import product
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
 from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.collectives import check_agreement
 from jaxcg._compile.context import at_full_precision
+from jaxcg._compile.marked import residuals_of
 from jaxcg._compile.programs import call_compiled
-from jaxcg._derivatives.covariance import Curvature, Uncertainty, curvature, uncertainty
+from jaxcg._compile.user_code import UserFunction
+from jaxcg._derivatives import probes
+from jaxcg._derivatives.covariance import Fit, Uncertainty, uncertainty
+from jaxcg._derivatives.probes import Probe, Probed
 from jaxcg._solve.bounds import Bounds, box_for, read_bounds
 from jaxcg._solve.given import Given, given
 from jaxcg._solve.options import number
 from jaxcg._solve.problem import for_each_device, without_weak_types
-from jaxcg._solve.squares import is_sum_of_squares
+
+
+class _Options(NamedTuple):
+    absolute: Any
+    observations: Any
+    robust: bool
 
 
 def _places(x: Tree) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +45,7 @@ def _places(x: Tree) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _as_matrix(found: Uncertainty, x: Tree) -> Array:
-    matrix = matrices.scaled(found.matrix, found.units)
+    matrix = product(found.root.T, found.root)
     held = found.held
     undetermined = found.undetermined
     real, imaginary = _places(x)
@@ -54,10 +64,29 @@ def _as_matrix(found: Uncertainty, x: Tree) -> Array:
 
 def _as_errors(found: Uncertainty, x: Tree) -> Tree:
     known = ~found.held & ~found.undetermined
-    errors = found.units * jnp.sqrt(jnp.where(known, matrices.diagonal(found.matrix), 1))
+    errors = matrices.row_norms(jnp.where(known[:, None], found.root.T, 1))
     errors = jnp.where(known, errors, jnp.where(found.held, 0, jnp.inf).astype(errors.dtype))
     of_leaf = lambda leaf: jnp.hypot(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf
     return jax.tree.map(of_leaf, unflatten(errors, x))
+
+
+def _for_probes(user: Given, robust: bool) -> Given:
+    """Its objective takes a `Probe`, retracts it, and gives the value and the residuals, if any."""
+
+    def objective(probe: Probe, data: list[Any]) -> tuple[Array, Any]:
+        x = probe.x if user.retract is None else user.retract(probe.x, data)
+        if not user.is_squares:
+            return residuals_of(lambda: user.objective(x, data)[0])
+        value, beside = user.objective(x, data)
+        return value, beside.residuals
+
+    derivative = probes.robust if robust else probes.plain
+    return user._replace(objective=UserFunction(objective, user.objective.owner, (derivative,)))
+
+
+def _probe(x: Tree) -> Probe:
+    vector = flatten(x)
+    return Probe(x, jnp.outer(vector, vector), jnp.sum(vector))
 
 
 def _traced(
@@ -65,17 +94,51 @@ def _traced(
     user: Given,
     x: Tree,
     bounds: Bounds | None,
-    absolute: Any,
-    observations: Any,
+    options: _Options,
 ) -> Any:
-    def measure(x: Tree) -> Curvature:
-        own = user.objective.by_own_rules(0, x, user.data)
-        return curvature(lambda x: user.objective(x, user.data), x) if own is None else own
+    objective = lambda probe: user.objective(probe, user.data)
+    retract = user.retract and (lambda x: user.retract(x, user.data))
 
-    x = for_each_device(user, without_weak_types(x), bounds)
-    check_agreement(measure, x)
+    def measure(probe: Probe) -> Probed:
+        derivative = probes.robust if options.robust else probes.plain
+        return user.objective.by_own_rules(0, probe, user.data) or derivative(objective, probe)
+
+    on_x = user._replace(objective=lambda x, _: objective(_probe(x)))
+    x = for_each_device(on_x, without_weak_types(x), bounds)
+    check_agreement(lambda x: measure(_probe(x)), x)
+    x = retract(x) if retract else x
+    value, found = objective(_probe(x))
+    vector = flatten(x)
+    residuals = vector[:0] if found is None else flatten(found).astype(vector.dtype)
+    count = residuals.size if options.observations is None else options.observations
     box = box_for(bounds, x, Packing())
-    return finish(uncertainty(measure, box, x, jnp.asarray(absolute, bool), observations), x)
+    said = jnp.asarray(options.absolute, bool), jnp.asarray(count), options.robust
+    return finish(uncertainty(Fit(measure, x, value, residuals, box, retract, *said)), x)
+
+
+def _checked(options: _Options, user: Given, x: Tree) -> _Options:
+    absolute, observations, robust = options
+    if not isinstance(robust, bool | np.bool_):
+        raise TypeError(f"robust must be True or False, not {robust!r}.")
+    if not isinstance(absolute, bool) and getattr(absolute, "dtype", None) != np.bool_:
+        raise TypeError(f"absolute must be True or False, not {absolute!r}.")
+    if observations is None and not robust:
+        return options
+    _, residuals = jax.eval_shape(lambda x: user.objective(_probe(x), user.data), x)
+    if residuals is None:
+        raise TypeError(
+            f"{'robust' if robust else 'observations'} is for a SumOfSquares, and any other "
+            "function is taken as a negative log-likelihood. Pass jaxcg.SumOfSquares(residuals)."
+        )
+    if observations is not None:
+        observations = number("observations", observations)
+    most = tree.size(residuals)
+    if isinstance(observations, float) and not (observations.is_integer() and 0 <= observations <= most):
+        raise ValueError(
+            f"observations must be a whole number from 0 to {most}, which is how many real "
+            f"residuals there are, not {observations:g}."
+        )
+    return _Options(absolute, observations, bool(robust))
 
 
 @at_full_precision()
@@ -85,23 +148,16 @@ def _called(
     x: Tree,
     args: Any,
     limits: tuple[Any, Any],
-    absolute: Any,
-    observations: Any,
+    retract: Callable[[Tree], Tree] | None,
+    options: _Options,
     has_aux: bool,
 ) -> Any:
-    if observations is not None:
-        if not is_sum_of_squares(fun):
-            raise TypeError(
-                "observations is for a SumOfSquares, and any other function is taken as a "
-                "negative log-likelihood. Pass jaxcg.SumOfSquares(residuals)."
-            )
-        observations = number("observations", observations)
     x, carried = variables.split(x, "x")
     args = variables.as_arguments(args)
     check_narrowing("args", args)
     bounds = read_bounds(*limits, x, carried)
-    user = given(fun, carried, args, has_aux, derivatives=(curvature,))
-    return call_compiled(_traced, finish, user, x, bounds, absolute, observations)
+    user = _for_probes(given(fun, carried, args, has_aux, retract=retract), options.robust)
+    return call_compiled(_traced, finish, user, x, bounds, _checked(options, user, x))
 
 
 def covariance(
@@ -111,14 +167,16 @@ def covariance(
     *,
     lower: Any = None,
     upper: Any = None,
+    retract: Callable[[Tree], Tree] | None = None,
     absolute: bool = False,
     observations: int | Array | None = None,
+    robust: bool = False,
     has_aux: bool = False,
 ) -> Array:
     """The covariance of the estimate `x`, as a matrix in the order of `ravel_pytree`.
 
     For a `SumOfSquares` it is `s² (JᵀJ)⁻¹`, where `s²` is the value over the observations less the
-    free variables. Any other `fun` is taken as a negative log-likelihood, and gives `H⁻¹`.
+    rank of J. Any other `fun` is taken as a negative log-likelihood, and gives `H⁻¹`.
 
     The row of a variable that is held on a bound is zero, and that of one which the data leave
     undetermined is infinite. All is NaN if the data are, or if a likelihood has a saddle at `x`.
@@ -129,8 +187,11 @@ def covariance(
         args: As in the fit.
         lower: Likewise.
         upper: Likewise.
+        retract: Likewise. The covariance is then that along the set.
         absolute: Take `s² = 1`, for residuals that are already divided by their known errors.
         observations: The number of real residuals that count, if some are masked. It may be traced.
+        robust: Give the sandwich covariance of a `SumOfSquares`, which holds for a robust loss and
+            for unequal errors. Each real residual is an observation, and `absolute` has no effect.
         has_aux: As in the fit.
 
     Examples:
@@ -139,7 +200,8 @@ def covariance(
         >>> print(jaxcg.covariance(fun, 4.0, (jnp.array([1.0, 3.0, 5.0, 7.0]),)).round(3))
         [[1.667]]
     """
-    return _called(_as_matrix, fun, x, args, (lower, upper), absolute, observations, has_aux)
+    options = _Options(absolute, observations, robust)
+    return _called(_as_matrix, fun, x, args, (lower, upper), retract, options, has_aux)
 
 
 def standard_errors(
@@ -149,8 +211,10 @@ def standard_errors(
     *,
     lower: Any = None,
     upper: Any = None,
+    retract: Callable[[Tree], Tree] | None = None,
     absolute: bool = False,
     observations: int | Array | None = None,
+    robust: bool = False,
     has_aux: bool = False,
 ) -> Tree:
     """The roots of the diagonal of `covariance`, which takes the same arguments, as a pytree like
@@ -162,4 +226,5 @@ def standard_errors(
         >>> print(jaxcg.standard_errors(minus_log_likelihood, 9.0, (9.0,)).round(3))
         3.0
     """
-    return _called(_as_errors, fun, x, args, (lower, upper), absolute, observations, has_aux)
+    options = _Options(absolute, observations, robust)
+    return _called(_as_errors, fun, x, args, (lower, upper), retract, options, has_aux)

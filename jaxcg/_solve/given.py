@@ -10,7 +10,7 @@ from jaxcg._base import variables
 from jaxcg._base.tree import Tree
 from jaxcg._compile.arguments import is_opaque, is_traced
 from jaxcg._compile.objective import DERIVATIVES, output_of, value_and_aux
-from jaxcg._compile.user_code import Derivative, UserFunction
+from jaxcg._compile.user_code import UserFunction
 from jaxcg._core.state import State
 from jaxcg._solve.squares import is_sum_of_squares, summed
 
@@ -40,11 +40,9 @@ def given(
     has_aux: bool,
     callback: Callable[[State], Any] | None = None,
     owner: Any = None,
-    derivatives: tuple[Derivative, ...] | None = None,
     retract: Callable[[Tree], Tree] | None = None,
 ) -> Given:
-    """`owner` is the user's function, if `fun` only wraps it. `derivatives` are those that will be
-    taken of it, if they are not a run's."""
+    """`owner` is the user's function, if `fun` only wraps it."""
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     if callback is not None and not callable(callback):
@@ -55,8 +53,7 @@ def given(
     squares = is_sum_of_squares(fun)
     function = fun.residuals if squares else fun
     count = sum(map(is_traced, leaves))
-    has_gradient = derivatives is None
-    derivatives = derivatives or (DERIVATIVES if squares else DERIVATIVES[:1])
+    derivatives = DERIVATIVES if squares else DERIVATIVES[:1]
 
     def rebuild(data: list[Any]) -> tuple[Tree, tuple[Any, ...]]:
         """A copy that belongs to the current trace, as an NNX model must if `fun` updates it."""
@@ -83,7 +80,7 @@ def given(
 
     return Given(
         objective=UserFunction(
-            objective, function if owner is None else owner, derivatives, has_gradient
+            objective, function if owner is None else owner, derivatives, has_gradient=True
         ),
         callback=None if callback is None else UserFunction(with_carried, callback),
         retract=None if retract is None else UserFunction(retracted, retract, (_unforeseen,)),

@@ -18,8 +18,7 @@ from jaxcg._core import recovery
 from jaxcg._core.run import Run, Solver, run
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, Status
-from jaxcg._derivatives.implicit import Implicit, attach
-from jaxcg._derivatives.minimum import Ending
+from jaxcg._derivatives.implicit import Ending, Implicit, attach
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
@@ -74,13 +73,9 @@ def _with_derivatives(
 ) -> State:
     stopping = solver.test.stopping
     metric = tree.stop_gradient(solver.algorithm.metric)
-    first_value = state.record.first_value
     ending = Ending(
         converged=state.status == Status.CONVERGED.value,
         examined=jnp.asarray(stopping.gtol is None) & (stopping.rtol == 0),
-        suspected=jnp.array(True),
-        start=problem.x,
-        decrease=jnp.maximum(first_value - state.value.astype(first_value.dtype), 0),
         evaluations=evaluations(state),
         grad=state.grad,
     )

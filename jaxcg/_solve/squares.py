@@ -11,6 +11,7 @@ from jaxcg._base import tree
 from jaxcg._base.part import Conditions, Part, check_callable
 from jaxcg._base.tree import Tree
 from jaxcg._base.variables import ARRAYS
+from jaxcg._compile.marked import marked_sum
 from jaxcg._compile.objective import apart_from_aux
 from jaxcg._compile.residuals import WithResiduals
 
@@ -69,7 +70,7 @@ class SumOfSquares(Part):
         raise AttributeError(f"A SumOfSquares has no attribute {name!r}.")
 
     def __call__(self, x: Tree, *args: Any, **kwargs: Any) -> Array:
-        return summed(self.residuals(x, *args, **kwargs), has_aux=False)[0]
+        return marked_sum(_as_residuals(self.residuals(x, *args, **kwargs)))
 
 
 def is_sum_of_squares(fun: Any) -> bool:

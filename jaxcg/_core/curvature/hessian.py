@@ -51,6 +51,12 @@ def _free(centre: Centre) -> Array:
     return flatten(centre.tangent(unflatten(ones, centre.wide_x))) != 0
 
 
+def axes(x: Array) -> tuple[Array, Array]:
+    """A step of its own size for each variable, and the same as the rows of a matrix."""
+    steps = lax.stop_gradient(operator.sizes_of(x))
+    return steps, matrices.plus_diagonal(jnp.zeros_like(steps, shape=2 * steps.shape), steps)
+
+
 def _unknown(centre: Centre) -> Columns:
     steps = operator.sizes_of(flatten(centre.x))
     return Columns(jnp.full(2 * steps.shape, jnp.nan, steps.dtype), steps, jnp.int32(0))
@@ -60,9 +66,9 @@ def _exact(objective: Objective, centre: Centre, budget: Array) -> Columns:
     """All in one vmapped call, or none if the budget is too small."""
     unknown = _unknown(centre)
     n = unknown.steps.size
-    axes = matrices.plus_diagonal(jnp.zeros_like(unknown.changes), unknown.steps)
+    _, rows = axes(flatten(centre.x))
     along = lambda axis: flatten(operator.exact(objective, centre, unflatten(axis, centre.wide_x)))
-    changes = only_if(budget >= n, lambda _: jax.vmap(along)(axes), unknown.changes)
+    changes = only_if(budget >= n, lambda _: jax.vmap(along)(rows), unknown.changes)
     return Columns(changes, unknown.steps, jnp.where(budget >= n, jnp.int32(n), 0))
 
 
@@ -118,7 +124,7 @@ def _by_differences(
     return flow.loop(goes_on, turn, first)[0]
 
 
-def _in_units(centre: Centre, tolerances: Tolerances, rows: Array, columns: Columns) -> Hessian:
+def in_units(centre: Centre, tolerances: Tolerances, rows: Array, columns: Columns) -> Hessian:
     """`rows` is the Jacobian's part, over the same steps as the `columns`.
 
     A variable with less curvature than coupling, as on a saddle, takes its unit from the coupling.
@@ -126,7 +132,7 @@ def _in_units(centre: Centre, tolerances: Tolerances, rows: Array, columns: Colu
     free = _free(centre)
     steps = columns.steps
     alike = lambda units: flatten_entries(by_entry(units, centre.wide_x), centre.wide_x)
-    roots = jnp.maximum(matrices.row_norms(rows) / abs(steps), columns.roots)
+    roots = lax.stop_gradient(jnp.maximum(matrices.row_norms(rows) / abs(steps), columns.roots))
     x = jnp.where(free, roots * flatten(centre.x), 0)
     level = tolerances.value + product(x, x)
     is_known = (roots > 0) & (roots < jnp.inf)
@@ -134,6 +140,7 @@ def _in_units(centre: Centre, tolerances: Tolerances, rows: Array, columns: Colu
     second = (units / steps)[:, None] * columns.changes * units[None]
     second = jnp.where(free[:, None] & free[None], second, 0)
     shares = alike(lax.rsqrt(jnp.maximum(jnp.max(abs(second), axis=1), 1)))
+    shares = lax.stop_gradient(shares)
     second = matrices.scaled(second, shares)
     errors = abs(second - second.T) + ROUNDINGS * tolerances.eps * abs(second)
     return Hessian(
@@ -154,7 +161,7 @@ def of_objective(
     has_products = objective.has_products(centre.x)
     known = _exact(objective, centre, budget) if has_products else _unknown(centre)
     columns = _by_differences(objective, centre, tolerances, known, budget, flow)
-    return _in_units(centre, tolerances, columns.changes[:, :0], columns)
+    return in_units(centre, tolerances, columns.changes[:, :0], columns)
 
 
 def of_squares(
@@ -164,7 +171,7 @@ def of_squares(
     steps, rows, changes = expansion.second_order(centre.space.just_inside(centre.x))
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
     columns = Columns(changes, steps, jnp.minimum(budget, steps.size))
-    return _in_units(centre, tolerances, rows, columns)
+    return in_units(centre, tolerances, rows, columns)
 
 
 def own_units(

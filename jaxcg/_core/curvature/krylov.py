@@ -38,6 +38,7 @@ class Solve(NamedTuple):
     residual: Tree
     direction: Tree
     rr: Array
+    rz: Array  # the same, with the residual preconditioned once
     gain: Array  # `b·step / 2`
     curvature: Array  # of H along the last direction, for a length of one
     steps: Array
@@ -49,6 +50,7 @@ def conjugate_gradients(
     shift: Array,
     goes_on: Callable[[Solve], Array],
     flow: Flow,
+    precondition: Callable[[Tree], Tree] = lambda r: r,
 ) -> Solve:
     """It also stops at a direction that curves downwards, and then gives that `direction`.
 
@@ -60,21 +62,25 @@ def conjugate_gradients(
         image = tree.move(times(old.direction), shift, old.direction)
         curvature = tree.dot(old.direction, image)
         upwards = curvature > 0
-        alpha = jnp.where(upwards, ratio(old.rr, curvature), 0)
+        alpha = jnp.where(upwards, ratio(old.rz, curvature), 0)
         residual = tree.move(old.residual, -alpha, image)
-        beta = jnp.maximum(-ratio(tree.dot(residual, image), curvature), 0)
+        z = precondition(residual)
+        beta = jnp.maximum(-ratio(tree.dot(z, image), curvature), 0)
         return Solve(
             step=tree.move(old.step, alpha, old.direction),
             residual=residual,
-            direction=tree.where(upwards, tree.move(residual, beta, old.direction), old.direction),
+            direction=tree.where(upwards, tree.move(z, beta, old.direction), old.direction),
             rr=tree.dot(residual, residual),
-            gain=old.gain + alpha * old.rr / 2,
+            rz=tree.dot(residual, z),
+            gain=old.gain + alpha * old.rz / 2,
             curvature=ratio(curvature, tree.dot(old.direction, old.direction)) - shift,
             steps=old.steps + 1,
         )
 
     rr = tree.dot(b, b)
-    first = Solve(tree.zeros_like(b), b, b, rr, jnp.zeros_like(rr), jnp.ones_like(rr), jnp.int32(0))
+    z = precondition(b)
+    zero = jnp.zeros_like(rr)
+    first = Solve(tree.zeros_like(b), b, z, rr, tree.dot(b, z), zero, zero + 1, jnp.int32(0))
     return flow.loop(lambda now: (now.curvature > -shift) & goes_on(now), turn, first)
 
 
@@ -88,7 +94,7 @@ def _widest(centre: Centre, units: Tree, size: Array) -> Tree:
     return jax.tree.map(lambda x: jnp.maximum(mean, ratio(abs(x), jnp.sqrt(size))), centre.wide_x)
 
 
-def _most_products(n: int, tolerances: Tolerances, is_newton: Array) -> Array:
+def most_products(n: int, tolerances: Tolerances, is_newton: Array) -> Array:
     fewest = 3 * n if n <= sizes.FEW_VARIABLES else sizes.FEWEST_PRODUCTS
     affordable = tolerances.evaluations // jnp.where(is_newton, jnp.int32(1), SADDLE_SHARE)
     return jnp.clip(affordable, fewest, sizes.MOST_PRODUCTS)
@@ -155,7 +161,7 @@ class _System(NamedTuple):
         roomy = lambda v: with_room(centre, self.scales, units, v)
         b = roomy(tree.where(is_newton, downhill, scattered(downhill, old.which)))
         shift = self.shift(is_newton)
-        most = _most_products(tree.size(units), self.tolerances, is_newton)
+        most = most_products(tree.size(units), self.tolerances, is_newton)
         most = jnp.minimum(most, budget - old.evaluations)
         chance = max(CHANCE, self.tolerances.precision ** (1 / 3))
         least_rr = jnp.where(is_newton, self.enough, chance**2)

@@ -48,7 +48,8 @@ def sizes_of(x: Array) -> Array:
     return jnp.where(abs(x) > ranges.smallest(x.real.dtype, 2 / 3), abs(x), 1)
 
 
-def _linearised(objective: Objective, x: Tree, offset: Tree) -> tuple[Tree, Tree]:
+def linearised(objective: Objective, x: Tree, offset: Tree) -> tuple[Tree, Tree]:
+    """The gradient at `x`, and its derivative along `offset`."""
     gradient = lambda x: objective.with_grad(x)[1]
     return jax.jvp(gradient, (x,), (jax.tree.map(tree.narrow, offset, x),))
 
@@ -59,7 +60,7 @@ def _change_to(centre: Centre, x: Tree, grad: Tree) -> Tree:
 
 def exact(objective: Objective, centre: Centre, offset: Tree) -> Tree:
     """`H offset`. It may be NaN though the gradient is finite, as for `(t / x)^1.5` at t = 0."""
-    return as_direction(_linearised(objective, centre.space.just_inside(centre.x), offset)[1])
+    return as_direction(linearised(objective, centre.space.just_inside(centre.x), offset)[1])
 
 
 def difference(objective: Objective, centre: Centre, offset: Tree) -> Tree:
@@ -80,5 +81,5 @@ class Product(NamedTuple):
         if not has_exact:
             return difference(objective, centre, offset)
         x = tree.where(by_difference, centre.moved_by(offset), centre.space.just_inside(centre.x))
-        grad, image = _linearised(objective, x, offset)
+        grad, image = linearised(objective, x, offset)
         return tree.where(by_difference, _change_to(centre, x, grad), as_direction(image))

@@ -80,6 +80,10 @@ class Tolerances(Part):
         size = self.value + norm2 + self.noise / self.eps
         return self.precision**0.5 * jnp.sqrt(jnp.where(size > 0, size, 1))
 
+    @property
+    def uncertainty_of_rounding(self) -> float:
+        return min(OFF_THE_FLOOR * self.eps, MOST_UNCERTAIN)
+
     def uncertainty(self, steepest: Array, norm2: Array) -> Array:
         """The curvature, in units, that the error in x could explain.
 
@@ -114,9 +118,7 @@ class Tolerances(Part):
         )
 
 
-def tolerances_at(objective: Objective, x: Tree, value: Array) -> Tolerances:
-    """For a point that no run has led to."""
-    eps = tree.epsilon((x, value))
+def without_a_run(x: Tree, value: Array, eps: float, precision: float) -> Tolerances:
     zero = jnp.zeros((), tree.scalar_dtype(x))
     return Tolerances(
         start=x,
@@ -126,5 +128,11 @@ def tolerances_at(objective: Objective, x: Tree, value: Array) -> Tolerances:
         evaluations=jnp.int32(0),
         stalled=jnp.array(False),
         eps=eps,
-        precision=objective.precision(eps),
+        precision=precision,
     )
+
+
+def tolerances_at(objective: Objective, x: Tree, value: Array) -> Tolerances:
+    """For a point that no run has led to."""
+    eps = tree.epsilon((x, value))
+    return without_a_run(x, value, eps, objective.precision(eps))
