@@ -16,6 +16,11 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def gram(root: Array) -> Array:
+    """`rootᵀ root`, a row at a time."""
+    return scan(lambda _, row: (None, product(row, root)), None, root.T)[1]
+
+
 def scaled(matrix: Array, scales: Array) -> Array:
     """`S A S`, for a diagonal S."""
     return scales[:, None] * matrix * scales[None]

@@ -41,9 +41,13 @@ class Local(NamedTuple):
     rest: Any  # that only its own kind of inverse reads
 
 
-class Flats(NamedTuple):
-    direction: Tree  # a mixture of the flat ones, or zero if none is known
-    are_apart: Array  # from the other curvatures. Otherwise they are only the end of a series
+class Errors(NamedTuple):
+    """What some residuals show of an answer."""
+
+    error: Array  # its own, but for the flat directions
+    miss: Array  # the part of a residual that no such error accounts for
+    flat: Tree  # a mixture of the flat directions, or zero if none is known
+    has_gap: Array  # above their curvature. Otherwise they are only the end of a series
 
 
 class Inverse(Protocol):
@@ -63,10 +67,8 @@ class Inverse(Protocol):
     def solve(self, centre: Centre, local: Local, b: Tree, atol: Array) -> Tree:
         """`H⁻¹b`, or near it. Its part along a flat direction is of no meaning."""
 
-    def errors(
-        self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool
-    ) -> tuple[Array, Flats]:
-        """The longest error that the stacked `residuals` show, but for the flat directions."""
+    def errors(self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool) -> Errors:
+        """The `residuals` are stacked."""
 
 
 class Factorised(NamedTuple):
@@ -116,16 +118,20 @@ class Factorised(NamedTuple):
         found = local.rest
         return unflatten(found.solve(flatten(b), left_out=found.weak & found.flat), b)
 
-    def errors(
-        self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool
-    ) -> tuple[Array, Flats]:
+    def errors(self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool) -> Errors:
         found = local.rest
         flat = found.weak & found.flat
-        error = lambda residual: norm(found.solve(flatten(residual), left_out=flat))
+        rows = jax.vmap(flatten)(residuals)
+        errors = jax.vmap(lambda row: found.solve(row, left_out=flat))(rows)
+        misses = jnp.where(flat[None], product(rows, found.directions.T), 0)
         mixture = jnp.where(flat, 2 + scattered(found.units, jnp.int32(0)), 0)
         is_faint = ~flat & (found.curvatures <= self.tolerances.uncertainty_of_rounding)
-        flats = Flats(unflatten(product(mixture, found.directions), local.step), ~jnp.any(is_faint))
-        return jnp.sum(jax.vmap(error)(residuals)) / self.samples, flats
+        return Errors(
+            error=norm(errors) / self.samples**0.5,
+            miss=norm(misses) / self.samples**0.5,
+            flat=unflatten(product(mixture, found.directions), local.step),
+            has_gap=~jnp.any(is_faint),
+        )
 
 
 class _Shift(NamedTuple):
@@ -223,19 +229,18 @@ class Iterated(NamedTuple):
 
         return while_loop(lambda carry: carry[0] < 2, attempt, (jnp.int32(0), b))[1]
 
-    def errors(
-        self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool
-    ) -> tuple[Array, Flats]:
+    def errors(self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool) -> Errors:
         """A user who sets the tolerance or the solver is held to the residual alone."""
         residual = jax.tree.map(lambda leaf: leaf[0], residuals)
+        miss = norm(residual)
         if is_explicit:
-            return jnp.zeros_like(local.norm2), Flats(tree.zeros_like(residual), jnp.array(True))
+            return Errors(0 * miss, miss, tree.zeros_like(residual), jnp.array(True))
         residual, size = _normalised(residual)
         error = self.solve(centre, local, residual, ROUGH * norm(residual))
         is_flat = tree.dot(error, residual) < 10 * local.rest.zero * tree.dot(error, error)
         flat = tree.where(is_flat, _normalised(error)[0], tree.zeros_like(error))
         flat = jax.tree.map(lambda v, blind: jnp.where(blind, 1, v), flat, local.rest.blind)
-        return jnp.where(is_flat, 0, size * norm(error)), Flats(flat, jnp.array(True))
+        return Errors(jnp.where(is_flat, 0, size * norm(error)), miss, flat, jnp.array(True))
 
 
 def _normalised(v: Tree) -> tuple[Tree, Array]:

@@ -18,7 +18,7 @@ from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
 from jaxcg._core.curvature.flat import is_symmetry, jitter, rescaling
 from jaxcg._core.curvature.operator import Centre
-from jaxcg._derivatives.inverses import ROUGH, Flats, Inverse, Operator, norm
+from jaxcg._derivatives.inverses import ROUGH, Errors, Inverse, Operator, norm
 from jaxcg._derivatives.minimum import Minimum
 
 ROUNDS = 3
@@ -58,12 +58,12 @@ class System(NamedTuple):
         u = self.inverse.solve(self.centre, self.at.local, b, atol)
         return self.from_units(tree.scale(size, u))
 
-    def _are_symmetries(self, flats: Flats) -> Array:
+    def _are_symmetries(self, found: Errors) -> Array:
         local = self.at.local
         inverse = lambda b: self.inverse.solve(self.centre, local, b, ROUGH * norm(b))
-        given = self.centre, local.units, flats.direction, inverse, self.at.extent, self.eps
-        test = lambda _: is_symmetry(self.objective, *given) & flats.are_apart & ~self.has_slid
-        return only_if(self.sound & (tree.max_abs(flats.direction) > 0), test, jnp.array(True))
+        given = self.centre, local.units, found.flat, inverse, self.at.extent, self.eps
+        test = lambda _: is_symmetry(self.objective, *given) & found.has_gap & ~self.has_slid
+        return only_if(self.sound & (tree.max_abs(found.flat) > 0), test, jnp.array(True))
 
     def holds(self, b: Tree, dx: Tree, residual_at: Callable[[Tree, Array], Tree]) -> Array:
         """Whether dx does as well at points that are as good as x, and with other rounding errors.
@@ -77,19 +77,19 @@ class System(NamedTuple):
         def residual(k: Array) -> Tree:
             factor = rescaling(k, shrink.dtype)
             offset = tree.add(left, centre.tangent(jitter(centre.wide_x, k, self.eps / 4)))
-            found = residual_at(centre.moved_by(offset), factor)
-            return tree.scale(shrink / factor, self.in_units(found))
+            there = residual_at(centre.moved_by(offset), factor)
+            return tree.scale(shrink / factor, self.in_units(there))
 
         residuals = jax.vmap(residual)(jnp.arange(1, self.inverse.samples + 1, dtype=jnp.int32))
-        error, flats = self.inverse.errors(centre, local, residuals, self.is_explicit)
+        found = self.inverse.errors(centre, local, residuals, self.is_explicit)
         u = tree.multiply(jax.tree.map(jnp.reciprocal, local.units), tree.widened(dx, shrink.dtype))
         length = norm(tree.scale(shrink, u))
         slack = self.rtol + 8 * self.eps
-        miss = norm(residuals) / self.inverse.samples**0.5
-        is_small = miss <= (MOST_RESIDUAL + slack) * norm(tree.scale(shrink, self.in_units(b)))
+        whole = norm(tree.scale(shrink, self.in_units(b)))
+        is_small = found.miss <= (MOST_RESIDUAL + slack) * whole
         is_near = norm(local.step) <= (MOST_ERROR + slack) * self.at.extent
-        is_accurate = is_small & is_near & (error <= (MOST_ERROR + slack) * length)
-        return self.sound & is_accurate & self._are_symmetries(flats)
+        is_accurate = is_small & is_near & (found.error <= (MOST_ERROR + slack) * length)
+        return self.sound & is_accurate & self._are_symmetries(found)
 
     def refined(self, b: Tree, first: Tree, update: Callable[[Tree, Tree], Pair]) -> Tree:
         """`update(carry, correction)` gives the next carry, and the residual that is left."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg._base import matrices, tree
 from jaxcg._base.flat import flatten, unflatten
-from jaxcg._base.matrices import product
+from jaxcg._base.matrices import gram, product
 from jaxcg._base.metric import Curvature, Metric, Secant
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._pair import FIRST_SCALE, normalised
@@ -80,7 +80,7 @@ class DenseMatrix(Metric):
 
     def rescaled(self, memory: Matrix, x: Tree, curvature: Curvature, value: Array) -> Matrix:
         root = curvature.root
-        return self.init(x) if root is None else given_matrix(product(root.T, root))
+        return self.init(x) if root is None else given_matrix(gram(root))
 
     def is_trusted(self, memory: Matrix) -> Array:
         return memory.stored > 0

@@ -77,9 +77,8 @@ def test_the_iterates_are_those_of_minimize_and_the_counts_are_true():
     )
     assert_close(seen, result.allvecs[1:], 0)
     with jax.enable_x64(True):
-        assert_close(
-            result.x, np.asarray(jaxcg.minimize(rosenbrock, [-1.2, 1, 0], max_iterations=9).x)
-        )
+        exact = jaxcg.minimize(rosenbrock, [-1.2, 1, 0], max_iterations=9)
+    assert_close(result.x, np.asarray(exact.x), 1e-5)  # its first curvature is not a difference
 
 
 def test_options(capsys):

@@ -114,13 +114,10 @@ def test_the_options_of_l_bfgs_b():
     limited = solve(maxcor=4)
     assert limited.success and len(limited.hess_inv.sk) == 4
     assert limited.hess_inv.todense().shape == (3, 3)
-    steep = minimize(
-        lambda x: -x[0],
-        [1.0],
-        jac=lambda x: -np.ones(1),
-        options={"maxls": 3, "maxiter": 1, "gtol": 0},
+    steep = lambda **options: minimize(
+        lambda x: -x[0], [1.0], jac=lambda x: -np.ones(1), options={"gtol": 0, **options}
     )
-    assert steep.nfev <= 1 + 3 + 1
+    assert steep(maxls=3, maxiter=1).nfev <= steep(maxiter=0).nfev + 3 + 1
 
 
 def test_the_options_of_bfgs():

@@ -195,8 +195,8 @@ def test_a_sigmoid_that_overflows_on_a_step_has_a_known_height():
 
 @PRECISIONS
 def test_the_sandwich_is_that_of_statsmodels(dtype, rtol):
-    given = (np.asarray(array, dtype) for array in (OLS.params, FEATURES, TARGETS))
-    found = covariance(LINEAR, next(given), tuple(given), robust=True)
+    x, *data = (np.asarray(array, dtype) for array in (OLS.params, FEATURES, TARGETS))
+    found = np.asarray(covariance(LINEAR, x, tuple(data), robust=True))
     assert_close(found / OLS.cov_HC1.max(), OLS.cov_HC1 / OLS.cov_HC1.max(), rtol)
 
 
@@ -213,7 +213,7 @@ def test_the_sandwich_of_a_robust_fit_is_the_scatter_of_repeated_fits():
     fun = SumOfSquares(bent)
     fits = jaxcg.minimize_batch(fun, np.zeros(2), (data,), in_axes=(None, 0)).x
     errors = jax.vmap(lambda p, y: standard_errors(fun, p, (y,), robust=True))(fits, data)
-    np.testing.assert_allclose(np.mean(errors**2, axis=0) ** 0.5, np.std(fits, axis=0), rtol=0.07)
+    np.testing.assert_allclose(np.mean(errors, axis=0), np.std(fits, axis=0), rtol=0.07)
 
 
 @PRECISIONS

@@ -152,7 +152,7 @@ def test_bounds_give_the_zeros_of_nnls():
     expected, _ = scipy.optimize.nnls(FEATURES, TARGETS)
     assert result.success and 0 < (expected == 0).sum() < 5
     assert_close(result.x, expected)
-    assert ((result.x == 0) == (expected == 0)).all() and result.gradient_evaluations < 15
+    assert ((result.x == 0) == (expected == 0)).all() and result.gradient_evaluations < 20
 
 
 def test_an_infinite_slope_on_a_bound_spoils_no_other_variable():

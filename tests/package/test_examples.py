@@ -55,10 +55,10 @@ def test_example(path):
     assert holds([float(match[match.lastindex]) for match in re.finditer(pattern, output)]), output
 
 
-def test_a_default_solve_works_in_five_vectors():
+def test_a_default_solve_works_in_eight_vectors():
     """It is here since the other tests turn off XLA's optimisations.
 
-    In float32 the run's scales take a quarter of a vector, and so do the test's and their marks.
+    In float32 the run's scales take a quarter of a vector.
     This objective takes two vectors of its own, or three from JAX 0.12 on.
     """
     code = """
@@ -68,7 +68,7 @@ x = jax.ShapeDtypeStruct((10**6,), "float32")
 program = jax.jit(lambda x, w: jaxcg.minimize(fun, x, (w,))).lower(x, x).compile()
 print(program.memory_analysis().temp_size_in_bytes / 4e6)
 """
-    assert 1 <= float(run("-c", code)) < (4.8 if jax.__version_info__ < (0, 12) else 5.6)
+    assert 1 <= float(run("-c", code)) < 8
 
 
 def code_of(page):

@@ -118,7 +118,7 @@ def _has_run_off(
 
 def _model(measured: Hessian, centre: Centre, tolerances: Tolerances) -> Model:
     """Newton's step counts only as much of each curvature as is sure."""
-    units, rows, second, x, free, asymmetry, evaluations = measured
+    units, roots, rows, second, x, free, asymmetry, evaluations = measured
     error = jnp.minimum(jnp.max(asymmetry), hessian.LEEWAY * tolerances.precision**0.5)
     norm2 = product(x, x)
     of_second = abs(product(x, product(second, x))) - error * norm2
@@ -155,9 +155,9 @@ def _model(measured: Hessian, centre: Centre, tolerances: Tolerances) -> Model:
     heads_for_zero = abs(units * step - flatten(centre.x)) < NEAR_ZERO * abs(flatten(centre.x))
     root = directions * lax.rsqrt(jnp.maximum(found.pivots, doubt + least))[:, None]
     return Model(
-        curvature=Curvature(by_entry(units, centre.wide_x), root),
+        curvature=lambda _: Curvature(by_entry(units, centre.wide_x), root),
         limits=limits,
-        effects=by_entry(jnp.where(heads_for_zero, jnp.inf, abs(x)), centre.wide_x),
+        roots=by_entry(jnp.where(heads_for_zero, jnp.inf, roots), centre.wide_x),
         norm2=norm2,
         steepest=steepest,
         newton=newton,

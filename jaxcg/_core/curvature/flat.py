@@ -21,6 +21,7 @@ from jaxcg._core.curvature.operator import Centre
 
 SAMPLES = 8
 SIGNIFICANT = 2.0  # standard deviations. Noise has so large a mean about once in a thousand
+WIDER = 16.0  # than one rounding, within which the errors of a long sum would hardly change
 BEND_ERROR = 1e-2  # the relative error in w
 
 
@@ -71,7 +72,7 @@ def is_symmetry(
     bend, stiff = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in range(2))
 
     def sample(_: None, k: Array) -> tuple[None, tuple[Array, Array]]:
-        grad, image = measured(jitter(centre.wide_x, k, eps), rescaling(k, h.dtype))
+        grad, image = measured(jitter(centre.wide_x, k, WIDER * eps), rescaling(k, h.dtype))
         return None, (tree.dot(v, image), tree.dot(bend, grad))
 
     _, (curvatures, off_the_floor) = scan(sample, None, jnp.arange(SAMPLES, dtype=jnp.int32))

@@ -25,9 +25,10 @@ class Hessian(NamedTuple):
     """`rows rowsᵀ + second`, among the `free` variables. Only a sum of squares has `rows`."""
 
     units: Array
+    roots: Array  # `√|Hᵢᵢ|`
     rows: Array
     second: Array
-    x: Array  # `√|Hᵢᵢ| xᵢ`
+    x: Array  # times those
     free: Array
     error: Array  # of an entry of `second`, as its rounding and its asymmetry show
     evaluations: Array
@@ -145,6 +146,7 @@ def in_units(centre: Centre, tolerances: Tolerances, rows: Array, columns: Colum
     errors = abs(second - second.T) + ROUNDINGS * tolerances.eps * abs(second)
     return Hessian(
         units=shares * units,
+        roots=roots,
         rows=jnp.where(free[:, None], (shares * units / steps)[:, None] * rows, 0),
         second=(second + second.T) / 2,
         x=x,

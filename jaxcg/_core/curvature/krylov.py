@@ -84,14 +84,13 @@ def conjugate_gradients(
     return flow.loop(lambda now: (now.curvature > -shift) & goes_on(now), turn, first)
 
 
-def _widest(centre: Centre, units: Tree, size: Array) -> Tree:
+def _widest(x: Tree, least: Array, size: Array) -> Tree:
     """The longest units over which a move may be expected to stay quadratic.
 
     A variable with next to no curvature, such as a hidden bias in a network of zeros, has longer.
     """
-    logs = jax.tree.map(jnp.log, units)
-    mean = jnp.exp(tree.dot(logs, jax.tree.map(jnp.ones_like, logs)) / max(tree.size(logs), 1))
-    return jax.tree.map(lambda x: jnp.maximum(mean, ratio(abs(x), jnp.sqrt(size))), centre.wide_x)
+    share = ratio(1.0, jnp.sqrt(size))
+    return jax.tree.map(lambda leaf: jnp.maximum(least, share * abs(leaf)), x)
 
 
 def most_products(n: int, tolerances: Tolerances, is_newton: Array) -> Array:
@@ -103,7 +102,8 @@ def most_products(n: int, tolerances: Tolerances, is_newton: Array) -> Array:
 class _Solves(NamedTuple):
     which: Array
     newton: Newton
-    descent: Tree
+    least: Array  # to which the units of the last solve were cut
+    direction: Tree  # its last, in those units
     negative: Array
     evaluations: Array
 
@@ -115,8 +115,14 @@ class _System(NamedTuple):
     tolerances: Tolerances
     scales: Scales
     limits: Limits
-    units: Tree
     steepest: Array
+
+    def units(self, least: Array) -> Tree:
+        """Cut to `_widest`, unless `least` is infinite. They take no memory until that is known."""
+        centre = self.product.centre.after(least)
+        scales = self.scales._replace(roots=tree.after(least, self.scales.roots))
+        units = units_of(centre, self.tolerances, scales)
+        return jax.tree.map(jnp.minimum, units, _widest(centre.wide_x, least, self.size))
 
     @property
     def size(self) -> Array:
@@ -130,7 +136,7 @@ class _System(NamedTuple):
         it is all but orthogonal to that way.
         """
         gain = self.limits.gain
-        convex = gain * ratio(gain, self.size) * min(tree.size(self.units) / 4, 100)
+        convex = gain * ratio(gain, self.size) * min(tree.size(self.scales.roots) / 4, 100)
         enough = jnp.maximum(convex, self.limits.slope)
         return jnp.where(self.tolerances.value <= gain, jnp.inf, enough)
 
@@ -141,21 +147,22 @@ class _System(NamedTuple):
         invisible = ratio(2 * self.limits.visible, self.size)
         return jnp.where(is_newton, doubt, jnp.maximum(doubt, invisible))
 
-    def newton(self, found: Solve, left_out: Tree) -> Newton:
+    def newton(self, found: Solve, units: Tree, left_out: Tree) -> Newton:
         """What is left of the gradient counts by the diagonal alone."""
         rest = tree.add(found.residual, left_out)
         step = tree.add(found.step, rest)
         gain = found.gain + tree.dot(rest, rest) / 2
-        x = self.product.centre.wide_x
+        x = self.product.centre.after(gain).wide_x
         return Newton(
             gain=jnp.where(jnp.isfinite(self.size + found.curvature), gain, jnp.nan),
             length=tree.dot(step, step),
-            settled=is_settled(tree.multiply(self.units, step), x, self.tolerances),
+            settled=is_settled(tree.multiply(units, step), x, self.tolerances),
             solved=found.rr <= self.enough,
         )
 
-    def solve(self, old: _Solves, units: Tree, budget: Array, flow: Flow) -> _Solves:
+    def solve(self, old: _Solves, least: Array, budget: Array, flow: Flow) -> _Solves:
         centre = self.product.centre
+        units = self.units(least)
         is_newton = old.which == NEWTON
         downhill = tree.negate(tree.multiply(units, centre.uphill))
         roomy = lambda v: with_room(centre, self.scales, units, v)
@@ -170,26 +177,29 @@ class _System(NamedTuple):
         times = lambda v: scaled_product(self.product, self.scales, units, v)
         found = conjugate_gradients(times, b, shift, goes_on, flow)
 
-        newton = self.newton(found, tree.subtract(downhill, roomy(downhill)))
-        length = jnp.sqrt(tree.dot(found.direction, found.direction))
+        downhill = tree.negate(tree.multiply(units, centre.after(found.steps).uphill))
+        newton = self.newton(found, units, tree.subtract(downhill, roomy(downhill)))
         return _Solves(
             which=old.which + 1,
             newton=tree.where(is_newton, newton, old.newton),
-            descent=tree.multiply(units, tree.scale(ratio(1.0, length), found.direction)),
+            least=least,
+            direction=found.direction,
             negative=jnp.where(~is_newton & (found.curvature <= -shift), found.curvature, 0),
             evaluations=old.evaluations + found.steps,
         )
 
 
-def _solves(system: _System, budget: Array, flow: Flow) -> _Solves:
+def _solves(system: _System, units: Tree, budget: Array, flow: Flow) -> _Solves:
     """They share one loop, since XLA compiles the objective again for each."""
-    centre, tolerances, units = system.product.centre, system.tolerances, system.units
-    widest = _widest(centre, units, system.size)
+    centre, tolerances = system.product.centre, system.tolerances
+    logs = jax.tree.map(jnp.log, units)
+    mean = jnp.exp(tree.dot(logs, jax.tree.map(jnp.ones_like, logs)) / max(tree.size(logs), 1))
+    widest = _widest(centre.wide_x, mean, system.size)
     any_cut = tree.any_true(jax.tree.map(lambda unit, most: unit > WIDEST * most, units, widest))
 
     def turn(old: _Solves) -> _Solves:
-        cut = jax.tree.map(jnp.minimum, units, widest)
-        return system.solve(old, tree.where((old.which == CUT) & any_cut, cut, units), budget, flow)
+        least = jnp.where((old.which == CUT) & any_cut, mean, jnp.inf)
+        return system.solve(old, least, budget, flow)
 
     def goes_on(now: _Solves) -> Array:
         may_end = now.newton.gain <= system.limits.gain
@@ -199,7 +209,7 @@ def _solves(system: _System, budget: Array, flow: Flow) -> _Solves:
         return ((now.which == NEWTON) | looks) & (now.evaluations < budget)
 
     zero, no = jnp.zeros_like(system.size), jnp.array(False)
-    nothing = Newton(zero, zero, no, no), tree.zeros_like(centre.wide_x), zero
+    nothing = Newton(zero, zero, no, no), zero, tree.zeros_like(centre.wide_x), zero
     return flow.loop(goes_on, turn, _Solves(jnp.int32(NEWTON), *nothing, system.scales.evaluations))
 
 
@@ -221,18 +231,29 @@ class Krylov(Part):
     ) -> Model:
         product = Product(objective, centre, self.affordable and objective.has_products(centre.x))
         scales = equilibrated(product, centre, tolerances, budget, flow)
-        limits = tolerances.limits(scales.norm2, jnp.nan_to_num(scales.along_x))
-        units = units_of(centre, tolerances, scales)
+        limits = tolerances.limits(scales.norm2, jnp.where(scales.along_x > 0, scales.along_x, 0))
+        units = units_of(centre.after(scales.norm2), tolerances, scales)
         steepest = tree.max_abs(tree.multiply(units, centre.uphill)) ** 2
-        found = _solves(_System(product, tolerances, scales, limits, units, steepest), budget, flow)
+        system = _System(product, tolerances, scales, limits, steepest)
+        found = _solves(system, units, budget, flow)
+        share = ratio(1.0, jnp.sqrt(tree.dot(found.direction, found.direction)))
+
+        def descent(group: Array) -> Tree:
+            least, factor = (jnp.where(group == 0, own, 0) for own in (found.least, share))
+            return tree.multiply(system.units(least), tree.scale(factor, found.direction))
+
+        def curvature(event: Array) -> Curvature:
+            later = scales._replace(roots=tree.after(event, scales.roots))
+            return Curvature(units_of(centre.after(event), tolerances, later), root=None)
+
         return Model(
-            curvature=Curvature(units, root=None),
+            curvature=curvature,
             limits=limits,
-            effects=jax.tree.map(lambda root, x: root * abs(x), scales.roots, centre.wide_x),
+            roots=scales.roots,
             norm2=scales.norm2,
             steepest=steepest,
             newton=found.newton,
-            descent=lambda _: found.descent,
+            descent=descent,
             negative=found.negative[None],
             evaluations=found.evaluations,
         )

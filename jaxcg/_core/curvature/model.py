@@ -28,10 +28,10 @@ class Newton(NamedTuple):
 
 
 class Model(NamedTuple):
-    curvature: Curvature
+    curvature: Callable[[Array], Curvature]  # worked out after some event, to spare memory
     limits: Limits
-    effects: Tree  # `√|Hᵢᵢ| |xᵢ|`
-    norm2: Array  # the sum of their squares
+    roots: Tree  # `√|Hᵢᵢ|`. Times `|xᵢ|`, that is a variable's effect
+    norm2: Array  # the sum of the squares of the effects
     steepest: Array  # the square of the gradient's largest entry, in the variables' units
     newton: Newton
     descent: Callable[[Array], Tree]  # for each group, a direction that is about one unit long

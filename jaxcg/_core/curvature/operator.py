@@ -31,6 +31,10 @@ class Centre(NamedTuple):
     def wide_x(self) -> Tree:
         return tree.widened(self.x, tree.scalar_dtype(self.x))
 
+    def after(self, event: Array) -> "Centre":
+        """See `tree.after`."""
+        return Centre(self.space, *tree.after(event, (self.x, self.grad)))
+
     def placed(self, point: Tree) -> Tree:
         """`point` in the space, and in the dtypes of the variables."""
         return self.space.retract(jax.tree.map(tree.narrow, point, self.x))

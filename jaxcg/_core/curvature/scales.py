@@ -97,26 +97,25 @@ def equilibrated(
 
     def one_round(old: _Round) -> _Round:
         first = old.scales.evaluations
-        along = jnp.isnan(old.scales.along_x)
+        needs_x = jnp.isnan(old.scales.along_x)
 
         def probe(carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
             largest, along_x, count = carry
-            is_x = along & (count == first)
+            is_x = needs_x & (count == first)
             signs = jax.tree.map(jnp.sign, scattered(x, count * 2**24))
-            offset = tree.where(
-                is_x, tree.scale(jnp.full_like(along_x, share), x), tree.multiply(old.steps, signs)
-            )
+            along = tree.scale(jnp.where(is_x, share, jnp.zeros_like(along_x)), x)
+            offset = tree.where(is_x, along, tree.multiply(old.steps, signs))
             offset = centre.tangent(centre.space.inwards(offset, centre.x))
             change = product(offset, old.scales.by_difference)
             larger = jax.tree.map(lambda old, new: jnp.maximum(old, abs(new)), largest, change)
             found = abs(tree.dot(offset, centre.tangent(change))) / share**2
             return tree.where(is_x, largest, larger), jnp.where(is_x, found, along_x), count + 1
 
-        last = jnp.minimum(first + PROBES + along.astype(first.dtype), budget)
+        last = jnp.minimum(first + PROBES + needs_x.astype(first.dtype), budget)
         unprobed = tree.zeros_like(old.steps), old.scales.along_x, first
         changes, along_x, count = flow.loop(lambda carry: carry[2] < last, probe, unprobed)
         old = old._replace(scales=old.scales._replace(along_x=along_x, evaluations=count))
-        return _balanced(centre, tolerances, old, changes)
+        return _balanced(centre.after(count), tolerances, old, changes)
 
     size = share * sizes_of(tree.max_abs(x))
     steps = jax.tree.map(lambda leaf: jnp.minimum(size, share**0.5 * sizes_of(leaf)), x)

@@ -13,7 +13,6 @@ from jaxcg._base.metric import Curvature
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.curvature.model import Model
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import Tolerances, tolerances_at
 from jaxcg._core.direction import expected_gain
@@ -56,12 +55,13 @@ def _left_at_its_pace(algorithm: Algorithm, state: State) -> Array:
     return jnp.where(state.value > 0, jnp.minimum(left, state.value.astype(left.dtype)), left)
 
 
-def _of_the_model(model: Model, tolerances: Tolerances, left: Array, may_improve: Array) -> Array:
+def _of_the_model(moves: Moves, left: Array, may_improve: Array) -> Array:
     """A point that would do is only `CLOSE` while the run can still gain something."""
+    _, _, tolerances, model = moves
     limits = model.limits
     gain, length, settled, solved = model.newton
     size = tolerances.value + model.norm2
-    underflows = (tree.max_abs(model.effects) > 0) & (size < ranges.least_exact(size.dtype))
+    underflows = (tree.max_abs(moves.effects) > 0) & (size < ranges.least_exact(size.dtype))
     has_more_to_gain = left > tolerances.gain * tolerances.value + limits.negligible
     is_final = gain <= limits.rounding + jnp.where(settled, limits.negligible, 0)
     return first_of(
@@ -107,7 +107,7 @@ def examine(
     can_go_on = is_running(state.status) | (tolerances.stalled & worthwhile)
     moves = Moves(algorithm.curvature, centre._replace(space=space), tolerances, model)
     may_improve = can_go_on & (last != Finding.CLOSE.value) & ~_would_slide(moves)
-    finding = _of_the_model(model, tolerances, _left_at_its_pace(algorithm, state), may_improve)
+    finding = _of_the_model(moves, _left_at_its_pace(algorithm, state), may_improve)
 
     def evaluate(x: Tree) -> Reached:
         there, measured = measurement_at(algorithm, objective, x)
@@ -121,7 +121,7 @@ def examine(
     here = Reached(state.x, evaluation, metric.last_measured(state.pairs))
     walked = walk(moves, rays, evaluate, here, state.record.lowest_value, budget - spent, flow)
     spent += walked.evaluations
-    overflows = tree.max_abs(state.x) > UNBOUNDED_BELOW * ranges.largest(level.dtype)
+    overflows = tree.max_abs(tree.after(spent, state.x)) > UNBOUNDED_BELOW * ranges.largest(level.dtype)
     finding = first_of(
         ((budget > 0) & overflows, Finding.ENDLESS),
         (walked.finding != Finding.NONE.value, walked.finding),
@@ -131,8 +131,8 @@ def examine(
     return Report(
         finding,
         spent,
-        model.curvature,
-        tree.where(found_lower(finding), walked.best, here),
+        model.curvature(spent),
+        tree.where(found_lower(finding), walked.last, here),
         model.newton.gain,
         model.limits.rounding + model.limits.negligible,
         worthwhile,

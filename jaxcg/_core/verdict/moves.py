@@ -30,7 +30,7 @@ from jaxcg._core.status import Finding
 HALVINGS = 2  # of a move, from one rung of a ray to the next
 FARTHEST = 12  # the rungs on a plateau, which span seven decades
 MOST_RUNGS = 40  # along negative curvature, where the value should be level long before
-CLOSE_BY = 1 / 256  # of a rung
+CLOSE_BY = 1 / 256  # of a move
 AGREEMENT = 0.1  # the share of the fall by which the second point may differ
 
 FORWARDS, BACKWARDS, INWARDS, OUTWARDS = range(4)  # the kinds of ray that each group has
@@ -45,14 +45,22 @@ class Reached(NamedTuple):
     measured: Any
 
 
+class Best(NamedTuple):
+    """On one ray."""
+
+    rung: Array
+    fall: Array
+    slope: Array  # the change in the value that its gradient foretells at the point close by
+
+
 class Walk(NamedTuple):
     ray: Array  # `KINDS` times its group of variables, plus its kind
-    rung: Array  # which is not whole at a second point
-    best_rung: Array
-    best_fall: Array  # on this ray
+    rung: Array
+    is_second: Array  # whether the point to try is the one close by
+    best: Best
     finding: Array  # NONE unless it has found something
     evaluations: Array
-    best: Reached
+    last: Reached
 
 
 class Moves(NamedTuple):
@@ -73,10 +81,15 @@ class Moves(NamedTuple):
         return jnp.sqrt(self.model.limits.gain / max(tree.size(self.centre.x), 1))
 
     @property
+    def effects(self) -> Tree:
+        of_leaf = lambda root, x: jnp.where(x == 0, 0, root * abs(x))
+        return jax.tree.map(of_leaf, self.model.roots, self.centre.tangent(self.centre.wide_x))
+
+    @property
     def idle(self) -> Tree:
         """x, in the variables that have no effect over their own size."""
         of_leaf = lambda x, effect: jnp.where(effect < self.slight, x, 0)
-        return jax.tree.map(of_leaf, self.centre.tangent(self.centre.wide_x), self.model.effects)
+        return jax.tree.map(of_leaf, self.centre.tangent(self.centre.wide_x), self.effects)
 
     def promise(self, negative: Array, rung: Array) -> Array:
         """The fall that this `negative` curvature would give."""
@@ -90,24 +103,35 @@ class Moves(NamedTuple):
         rays = jnp.stack([saddles, saddles, plateaus, plateaus], axis=1)
         return jnp.concatenate([rays.ravel(), origin[None]])
 
-    def point(self, group: Array, kind: Array, rung: Array, at_origin: Array) -> Tree:
+    def after(self, event: Array) -> "Moves":
+        """See `tree.after`."""
+        model = self.model._replace(roots=tree.after(event, self.model.roots))
+        return self._replace(centre=self.centre.after(event), model=model)
+
+    def point(self, group: Array, kind: Array, rung: Array) -> Tree:
         """A variable grows only until its effect is `slight`, or it would hide the others' fall."""
         share = jnp.exp2(-HALVINGS * rung)
         length = jnp.where(kind == BACKWARDS, -share, share) * self.far
         most = share * 2.0 ** (HALVINGS * FARTHEST)
-        nudge = 1 + (rung - jnp.floor(rung))  # changes the rounding errors at a second point
 
-        def of_leaf(x: Array, down: Array, member: Array, idle: Array, effect: Array) -> Array:
+        def of_leaf(x: Array, down: Array, member: Array, effect: Array) -> Array:
             outwards = jnp.clip(share * self.slight / effect, 1, most)
             factor = jnp.where(kind == INWARDS, 1 / most, outwards)
             on_plateau = tree.multiply(jnp.where(member != 0, factor, 1), x)
-            moved = jnp.where(kind >= INWARDS, on_plateau, x + tree.scale(length, down))
-            moved = jnp.where(idle != 0, tree.scale(nudge, moved), moved)
-            return jnp.where(at_origin, tree.scale(self.tolerances.eps * rung, x), moved)
+            return jnp.where(kind >= INWARDS, on_plateau, x + tree.scale(length, down))
 
-        idle = self.idle
-        given = self.model.descent(group), self.path.members(group, idle), idle, self.model.effects
+        given = self.model.descent(group), self.path.members(group, self.idle), self.effects
         return self.centre.placed(jax.tree.map(of_leaf, self.centre.wide_x, *given))
+
+    def close_by(self, point: Tree) -> Tree:
+        """A little further. Each idle variable changes too, and so do its rounding errors."""
+        wide = tree.widened(point, self.far.dtype)
+        of_leaf = lambda new, old, idle: new + CLOSE_BY * jnp.where(idle != 0, new, new - old)
+        return self.centre.placed(jax.tree.map(of_leaf, wide, self.centre.wide_x, self.idle))
+
+    def slope(self, there: Reached) -> Array:
+        step = tree.subtract(self.close_by(there.x), there.x)
+        return tree.slope(there.evaluation.grad, tree.after(there.evaluation.value, step))
 
 
 def _is_bottom(there: Reached, is_second: Array) -> Array:
@@ -116,13 +140,11 @@ def _is_bottom(there: Reached, is_second: Array) -> Array:
     return jnp.where(is_second, value >= 0, (value == 0) & ~(tree.max_abs(grad) > 0))
 
 
-def _follows_its_slope(best: Reached, second: Reached, fall: Array, visible: Array) -> Array:
+def _follows_its_slope(best: Best, second: Best, visible: Array) -> Array:
     """Whether the trapezoid rule holds between them."""
-    change = (second.evaluation.value - best.evaluation.value).astype(fall.dtype)
-    slopes = tree.add(second.evaluation.grad, best.evaluation.grad)
-    predicted = tree.slope(slopes, tree.subtract(second.x, best.x)) / 2
-    error = abs(change - predicted)
-    return (change < fall / 2) & (error <= AGREEMENT * (abs(change) + CLOSE_BY * fall + visible))
+    change = best.fall - second.fall
+    error = abs(change - (best.slope + second.slope) / 2)
+    return error <= AGREEMENT * (abs(change) + CLOSE_BY * best.fall + visible)
 
 
 def walk(
@@ -139,11 +161,18 @@ def walk(
     value = here.evaluation.value.astype(lowest.dtype)
     index = jnp.arange(rays.size, dtype=jnp.int32)
     ray_after = lambda ray: jnp.min(jnp.where(rays & (index > ray), index, rays.size))
+    zero = jnp.zeros_like(value)
+    none = Best(zero, zero, zero)
 
     def turn(old: Walk) -> Walk:
         group, kind = old.ray >> 2, old.ray & 3
         at_origin = old.ray == rays.size - 1
-        there = evaluate(moves.point(group, kind, old.rung, at_origin))
+        now = moves.after(old.rung)
+        x = now.point(group, kind, old.rung)
+        x = tree.where(old.is_second, now.close_by(x), x)
+        beside = jnp.where(old.is_second, moves.tolerances.eps, jnp.zeros_like(value))
+        origin = now.centre.placed(tree.scale(beside, now.centre.wide_x))
+        there = evaluate(tree.where(at_origin, origin, x))
         fall = value - there.evaluation.value.astype(value.dtype)
         is_finite = jnp.isfinite(fall) & tree.all_finite(there.evaluation.grad)
         fall = jnp.where(is_finite, fall, -jnp.inf)
@@ -153,23 +182,24 @@ def walk(
         negative = matrices.entry(moves.model.negative, group)
         promises = ~on_plateau & (moves.promise(negative, old.rung) > counts)
         is_level = (abs(fall) <= counts) & ~promises
-        is_past_best = (old.best_fall > 0) & (fall < old.best_fall - counts)
+        is_past_best = (old.best.fall > 0) & (fall < old.best.fall - counts)
         is_last = jnp.where(on_plateau, old.rung >= FARTHEST - 1, old.rung >= MOST_RUNGS)
-        is_second = old.rung > jnp.floor(old.rung)
-        is_best = ~is_second & (fall > jnp.maximum(old.best_fall, counts + value - lowest))
-        best_fall = jnp.where(is_best, fall, old.best_fall)
-        best_rung = jnp.where(is_best, old.rung, old.best_rung)
+        new = Best(old.rung, fall, moves.after(fall).slope(there))
+        is_best = fall > jnp.maximum(old.best.fall, counts + value - lowest)
+        best = tree.where(is_best, new, old.best)
 
+        is_second = old.is_second
         is_bottom = at_origin & _is_bottom(there, is_second)
-        agrees = _follows_its_slope(old.best, there, best_fall, limits.visible)
+        is_lower = fall > jnp.maximum(old.best.fall / 2, value - lowest)
+        agrees = is_lower & _follows_its_slope(old.best, new, limits.visible)
         confirmed = is_second & ~at_origin & agrees
         walked = at_origin | is_level | is_past_best | is_last
-        ends = is_second | (walked & jnp.where(at_origin, ~is_bottom, best_fall == 0))
+        ends = is_second | (walked & jnp.where(at_origin, ~is_bottom, best.fall == 0))
         return Walk(
             ray=jnp.where(ends, ray_after(old.ray), old.ray),
-            rung=jnp.where(ends, 0, jnp.where(walked, best_rung + CLOSE_BY, old.rung + 1)),
-            best_rung=jnp.where(ends, 0, best_rung),
-            best_fall=jnp.where(ends, 0, best_fall),
+            rung=jnp.where(ends, 0, jnp.where(walked, best.rung, old.rung + 1)),
+            is_second=walked & ~ends,
+            best=tree.where(ends, none, best),
             finding=first_of(
                 (is_bottom & is_second, Finding.MINIMUM),
                 (confirmed & on_plateau, Finding.LOWER),
@@ -177,13 +207,14 @@ def walk(
                 otherwise=Finding.NONE,
             ),
             evaluations=old.evaluations + 1,
-            best=tree.where(is_best, there, old.best),
+            last=there,
         )
 
     def goes_on(now: Walk) -> Array:
         is_open = (now.finding == Finding.NONE.value) & (now.ray < rays.size)
         return is_open & (now.evaluations < budget)
 
-    zero = jnp.zeros_like(value)
-    first = Walk(ray_after(-1), zero, zero, zero, jnp.int32(Finding.NONE), jnp.int32(0), here)
+    nothing = jnp.int32(Finding.NONE), jnp.int32(0), here
+    first = Walk(ray_after(-1), zero, jnp.array(False), none, *nothing)
+    first = tree.after(first.ray, first)
     return flow.loop(goes_on, turn, first)
