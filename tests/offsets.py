@@ -88,9 +88,11 @@ def draw(name, seed, dtype):
     t = np.float64((middle + half * np.sort(rng.uniform(-1, 1, POINTS))).astype(dtype))
     z = (t - middle) / half
     q = np.array(MODELS[name][2]) * rng.uniform(0.5, 1.5, len(MODELS[name][2]))
-    if name == "decay":  # its height at zero must be a number
-        q[1] *= min(1, 25 * half / middle)
-    y = np.asarray(MODELS[name][0](q, z)) + 10 ** rng.uniform(-3, -1) * rng.normal(size=POINTS)
+    noise = 10 ** rng.uniform(-3, -1)
+    if name == "decay":  # its height at zero must be a number, and so must its square
+        slower = min(1, 25 * half / middle)
+        q[1], noise = slower * q[1], slower * noise
+    y = np.asarray(MODELS[name][0](q, z)) + noise * rng.normal(size=POINTS)
     if name == "logistic regression":
         y = rng.binomial(10, 1 / (1 + np.exp(-y))) / 10
     change = [z, y, rng.normal(size=POINTS)][seed // 3 % 3]
@@ -113,13 +115,16 @@ def derivative(name, as_squares, reverse, start, t, y, change):
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def errors(name, as_squares, p, t, y):
     squares = jaxcg.SumOfSquares(functools.partial(residuals, name))
-    return jaxcg.standard_errors(squares if as_squares else functools.partial(loss, name), p, (t, y))
+    return jaxcg.standard_errors(
+        squares if as_squares else functools.partial(loss, name), p, (t, y)
+    )
 
 
 def judged(found, expected, size):
     """Each entry by itself. One that is far below its natural `size` is held to that."""
     found = np.asarray(found, float)
-    if np.any(np.isfinite(found) & (abs(found - expected) > 0.01 * np.maximum(abs(expected), size))):
+    is_close = abs(found - expected) <= 0.01 * np.maximum(abs(expected), size)
+    if np.any(np.isfinite(found) & ~is_close):
         return "wrong"
     return "right" if np.isfinite(found).all() else "no number"
 

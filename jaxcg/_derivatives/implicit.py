@@ -16,7 +16,7 @@ from jaxcg._base.part import Conditions, Part, check_callable, static
 from jaxcg._base.tree import Scalar, Tree
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.jaxprs import in_kernels
-from jaxcg._compile.objective import TracedObjective
+from jaxcg._compile.objective import Expansion, TracedObjective
 from jaxcg._core.box import Box
 from jaxcg._core.curvature.tolerances import tolerances_at
 from jaxcg._derivatives import active_set, modes, refinement, transposable
@@ -74,20 +74,27 @@ def _limit(options: Implicit, x: Tree, converged: Array) -> Array:
     return jnp.where(converged | (not options.strict), limit, 0).astype(jnp.int32)
 
 
+class Aids(NamedTuple):
+    """What the run has, that helps to invert the Hessian."""
+
+    metric: Operator
+    expansion: Expansion | None
+
+
 def _inverse(
-    options: Implicit, objective: TracedObjective, metric: Operator, point: Any, ending: Ending
+    options: Implicit, objective: TracedObjective, aids: Aids, point: Any, ending: Ending
 ) -> Inverse:
     x, value, _ = point
     tolerances = tolerances_at(objective, x, value)
     if 0 < tree.size(x) <= sizes.FEW_VARIABLES and not may_be_sharded(x):
-        return Factorised(objective, tolerances)
+        return Factorised(objective, tolerances, aids.expansion)
     tolerances = dataclasses.replace(tolerances, evaluations=ending.evaluations)
-    return Iterated(objective, tolerances, metric, _limit(options, x, ending.converged))
+    limit = _limit(options, x, ending.converged)
+    by_residual = options.rtol is not None or options.solver is not None
+    return Iterated(objective, tolerances, aids.metric, limit, by_residual)
 
 
-def _system(
-    options: Implicit, problem: Any, metric: Operator, point: Any, ending: Ending
-) -> System:
+def _system(options: Implicit, problem: Any, aids: Aids, point: Any, ending: Ending) -> System:
     """Nothing in it has a derivative."""
     objective, box = lax.stop_gradient(problem)
     x, value, _ = point
@@ -96,25 +103,24 @@ def _system(
     given = lambda default: jnp.asarray(
         default if options.rtol is None else options.rtol, tree.scalar_dtype(x)
     )
-    inverse = _inverse(options, objective, metric, point, ending)
+    inverse = _inverse(options, objective, aids, point, ending)
 
     def measure() -> Any:
-        at, has_slid = polished(objective, box, inverse, x, given(finest), ending.converged)
+        at, distance = polished(objective, box, inverse, x, given(finest), ending.converged)
         wanted = ending.converged & ~ending.examined
         is_saddle = at.local.is_saddle | inverse.finds_saddle(at.centre(box), at.local, wanted)
-        return at, has_slid, ending.converged & ~is_saddle
+        return at, distance, ending.converged & ~is_saddle
 
-    at, has_slid, sound = lax.stop_gradient(in_kernels(measure))
+    at, distance, sound = lax.stop_gradient(in_kernels(measure))
     return System(
         objective=objective,
         inverse=inverse,
         at=at,
         centre=at.centre(box),
-        has_slid=has_slid,
+        distance=distance,
         sound=sound,
         solver=None,
         rtol=given(max(finest, FINEST_RTOL)),
-        is_explicit=options.rtol is not None or options.solver is not None,
         strict=options.strict,
         eps=eps,
     )
@@ -122,7 +128,7 @@ def _system(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    rebuild: Callable[[list[Any]], tuple[Implicit, Operator]],
+    rebuild: Callable[[list[Any]], tuple[Implicit, Aids]],
     problem: tuple[TracedObjective, Box],
     point: tuple[Tree, Array, Any],
     ending: Ending,
@@ -135,11 +141,11 @@ def _attach(
 @at_full_precision()
 def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     problem, (reached, value, _), ending, settings = primals
-    options, metric = rebuild(settings)
+    options, aids = rebuild(settings)
     objective, box = problem
     modes.check_second_derivative(objective, reached)
     point = _attach(rebuild, *primals)  # which carries the derivatives of higher order
-    system = _system(options, problem, metric, primals[1], ending)
+    system = _system(options, problem, aids, primals[1], ending)
     at = system.at
     x = tree.add(at.x, tree.subtract(point[0], lax.stop_gradient(point[0])))
     sides = active_set.sides_of(box, at.x, at.grad)
@@ -198,9 +204,9 @@ def attach(
     box: Box,
     point: tuple[Tree, Array, Any],
     ending: Ending,
-    metric: Operator,
+    aids: Aids,
 ) -> tuple[Tree, Array, Any]:
     """`point`, the `(x, value, aux)` of a minimum, as a function of the objective and the box."""
-    leaves, structure = jax.tree.flatten((options, metric))
+    leaves, structure = jax.tree.flatten((options, aids))
     rebuild = functools.partial(jax.tree.unflatten, structure)
     return _attach(rebuild, (objective, box), *lax.stop_gradient((point, ending, leaves)))

@@ -13,7 +13,7 @@ from jaxcg._base.flow import Flow, only_if, while_loop
 from jaxcg._base.matrices import product
 from jaxcg._base.scattered import scattered
 from jaxcg._base.tree import Tree, ratio
-from jaxcg._compile.objective import Objective
+from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._core.curvature import hessian, krylov, operator, scales, spectrum
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.spectrum import Spectrum
@@ -47,7 +47,7 @@ class Errors(NamedTuple):
     error: Array  # its own, but for the flat directions
     miss: Array  # the part of a residual that no such error accounts for
     flat: Tree  # a mixture of the flat directions, or zero if none is known
-    has_gap: Array  # above their curvature. Otherwise they are only the end of a series
+    may_be_symmetries: Array  # not if they only end a series of ever weaker curvatures
 
 
 class Inverse(Protocol):
@@ -67,15 +67,16 @@ class Inverse(Protocol):
     def solve(self, centre: Centre, local: Local, b: Tree, atol: Array) -> Tree:
         """`H⁻¹b`, or near it. Its part along a flat direction is of no meaning."""
 
-    def errors(self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool) -> Errors:
-        """The `residuals` are stacked."""
+    def errors(self, centre: Centre, local: Local, residuals: Tree, atol: Array) -> Errors:
+        """The `residuals` are stacked. `atol` is what an iteration was allowed to leave."""
 
 
 class Factorised(NamedTuple):
-    """Among a few variables."""
+    """Among a few variables. A sum of squares may have its `expansion`."""
 
     objective: Objective
     tolerances: Tolerances
+    expansion: Expansion | None
 
     @property
     def samples(self) -> int:
@@ -118,7 +119,7 @@ class Factorised(NamedTuple):
         found = local.rest
         return unflatten(found.solve(flatten(b), left_out=found.weak & found.flat), b)
 
-    def errors(self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool) -> Errors:
+    def errors(self, centre: Centre, local: Local, residuals: Tree, atol: Array) -> Errors:
         found = local.rest
         flat = found.weak & found.flat
         rows = jax.vmap(flatten)(residuals)
@@ -128,10 +129,19 @@ class Factorised(NamedTuple):
         is_faint = ~flat & (found.curvatures <= self.tolerances.uncertainty_of_rounding)
         return Errors(
             error=norm(errors) / self.samples**0.5,
-            miss=norm(misses) / self.samples**0.5,
+            miss=norm(jnp.mean(misses, axis=0)) - 2 * norm(jnp.std(misses, axis=0)),
             flat=unflatten(product(mixture, found.directions), local.step),
-            has_gap=~jnp.any(is_faint),
+            may_be_symmetries=~jnp.any(is_faint) & self._loses_rank(centre, jnp.sum(flat)),
         )
+
+    def _loses_rank(self, centre: Centre, count: Array) -> Array:
+        """Whether the Jacobian has so many flat directions too. It shows far narrower valleys."""
+        if self.expansion is None:
+            return jnp.array(True)
+        steps, rows, changes = self.expansion.second_order(centre.x)
+        columns = hessian.Columns(jnp.zeros_like(changes), steps, jnp.int32(0))
+        matrix = hessian.in_units(centre, self.tolerances, rows, columns)
+        return jnp.sum(spectrum.of_jacobian(matrix, self.tolerances.eps / 2).flat) >= count
 
 
 class _Shift(NamedTuple):
@@ -141,12 +151,16 @@ class _Shift(NamedTuple):
 
 
 class Iterated(NamedTuple):
-    """Among many variables, by linear CG of at most `limit` steps. `metric` is the run's."""
+    """Among many variables, by linear CG of at most `limit` steps. `metric` is the run's.
+
+    A user who sets the tolerance or the solver is held to the residual alone.
+    """
 
     objective: Objective
     tolerances: Tolerances
     metric: Operator
     limit: Array
+    by_residual: bool
 
     @property
     def samples(self) -> int:
@@ -197,10 +211,11 @@ class Iterated(NamedTuple):
         downhill = tree.negate(tree.multiply(units, centre.uphill))
         extent = jnp.sqrt(found.norm2 + tolerances.value)
         error = ratio(norm(downhill), extent)
+        free = centre.tangent(units)
         rest = _Shift(
             zero=jnp.minimum(ROUNDINGS * (error + tolerances.eps), MOST_UNCERTAIN),
             uses_metric=self._knows_the_units(centre, units),
-            blind=centre.tangent(jax.tree.map(lambda root: root == 0, found.roots)),
+            blind=jax.tree.map(lambda root, free: (root == 0) & (free != 0), found.roots, free),
         )
         local = Local(units, found.norm2, downhill, jnp.array(False), rest)
         atol = jnp.maximum(FORCING * error, goal / 2) * extent
@@ -229,11 +244,10 @@ class Iterated(NamedTuple):
 
         return while_loop(lambda carry: carry[0] < 2, attempt, (jnp.int32(0), b))[1]
 
-    def errors(self, centre: Centre, local: Local, residuals: Tree, is_explicit: bool) -> Errors:
-        """A user who sets the tolerance or the solver is held to the residual alone."""
+    def errors(self, centre: Centre, local: Local, residuals: Tree, atol: Array) -> Errors:
         residual = jax.tree.map(lambda leaf: leaf[0], residuals)
-        miss = norm(residual)
-        if is_explicit:
+        miss = norm(residual) - 2 * atol
+        if self.by_residual:
             return Errors(0 * miss, miss, tree.zeros_like(residual), jnp.array(True))
         residual, size = _normalised(residual)
         error = self.solve(centre, local, residual, ROUGH * norm(residual))

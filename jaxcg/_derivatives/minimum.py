@@ -51,8 +51,8 @@ class _Polish(NamedTuple):
     steps: Array
 
 
-def _has_slid(start: Tree, last: _Polish) -> Array:
-    """Whether x has moved so far that, along a symmetry, it would stand for another minimum."""
+def _distance(start: Tree, last: _Polish) -> Array:
+    """How far x has moved, as a share of its extent. It is infinite if a variable has slid."""
     units = last.at.local.units
     move = tree.widened(tree.subtract(last.at.x, start), tree.scalar_dtype(start))
     length = norm(tree.multiply(jax.tree.map(jnp.reciprocal, units), move))
@@ -62,13 +62,13 @@ def _has_slid(start: Tree, last: _Polish) -> Array:
         return (abs(move) > NEAR * abs(x)) & ((old > 2 * new) | (new > 2 * old))
 
     others = jax.tree.map(is_another, start, move, last.first_units, units)
-    return tree.any_true(others) | (length > NEAR * last.at.extent)
+    return jnp.where(tree.any_true(others), jnp.inf, tree.ratio(length, last.at.extent))
 
 
 def polished(
     objective: Objective, box: Box, inverse: Inverse, x: Tree, goal: Array, moves: Array
 ) -> tuple[Minimum, Array]:
-    """The minimum, to within `goal` of its extent if it `moves` at all, and whether x has slid."""
+    """The minimum, to within `goal` of its extent if it `moves` at all, and its `_distance`."""
     dtype = tree.scalar_dtype(x)
 
     def measured(x: Tree) -> Minimum:
@@ -99,4 +99,4 @@ def polished(
     local = Local(units, zero, zeros, jnp.array(False), inverse.unmeasured(x))
     first = _Polish(Minimum(x, zero, tree.zeros_like(x), local), units, zero + 1, jnp.int32(0))
     last = while_loop(lambda now: (now.fraction > 0) & (now.steps < MOST_STEPS), turn, first)
-    return last.at, _has_slid(x, last)
+    return last.at, _distance(x, last)

@@ -56,9 +56,7 @@ def _second(level: OfVector, x: Array, rows: Array) -> tuple[Array, Array]:
         grad, pull = jax.vjp(jax.grad(level), x)
         return grad, jax.vmap(pull)(rows)[0]
 
-    modes = [
-        functools.partial(_forwards, mode(level), x, rows) for mode in (jax.grad, jax.jacfwd)
-    ]
+    modes = [functools.partial(_forwards, mode(level), x, rows) for mode in (jax.grad, jax.jacfwd)]
     return _by_any(*modes, backwards)
 
 

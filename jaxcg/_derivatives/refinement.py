@@ -19,27 +19,25 @@ from jaxcg._compile.objective import Objective
 from jaxcg._core.curvature.flat import is_symmetry, jitter, rescaling
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._derivatives.inverses import ROUGH, Errors, Inverse, Operator, norm
-from jaxcg._derivatives.minimum import Minimum
+from jaxcg._derivatives.minimum import NEAR, Minimum
 
 ROUNDS = 3
 MOST_ERROR = 2e-3  # in an answer, and in the x at which it is taken
-MOST_RESIDUAL = 5e-3  # that the error in x may cause, along a flat direction above all
+MOST_RESIDUAL = 5e-3
+USERS_ROUNDINGS = 16.0  # in a cotangent, which the user's own function of x has made
 
 Pair = tuple[Tree, Tree]  # a vector like x, and one like θ
 
 
 class System(NamedTuple):
-    """`solver` and `rtol` are the user's if `is_explicit`."""
-
     objective: Objective
     inverse: Inverse
     at: Minimum
     centre: Centre
-    has_slid: Array
+    distance: Array  # from the point that the run reached, as a share of the extent of x
     sound: Array  # whether the run has converged, to a point that is no saddle
-    solver: Operator | None
+    solver: Operator | None  # the user's
     rtol: Array
-    is_explicit: bool
     strict: bool
     eps: float
 
@@ -58,17 +56,22 @@ class System(NamedTuple):
         u = self.inverse.solve(self.centre, self.at.local, b, atol)
         return self.from_units(tree.scale(size, u))
 
-    def _are_symmetries(self, found: Errors) -> Array:
+    def _are_symmetries(self, found: Errors, is_consistent: Array) -> Array:
+        """Had x moved far, it would stand for another of the minima than the user's."""
         local = self.at.local
         inverse = lambda b: self.inverse.solve(self.centre, local, b, ROUGH * norm(b))
         given = self.centre, local.units, found.flat, inverse, self.at.extent, self.eps
-        test = lambda _: is_symmetry(self.objective, *given) & found.has_gap & ~self.has_slid
-        return only_if(self.sound & (tree.max_abs(found.flat) > 0), test, jnp.array(True))
+        is_flat = tree.max_abs(found.flat) > 0
+        may_be = self.sound & is_consistent & found.may_be_symmetries & (self.distance <= NEAR)
+        return only_if(is_flat & may_be, lambda _: is_symmetry(self.objective, *given), ~is_flat)
 
-    def holds(self, b: Tree, dx: Tree, residual_at: Callable[[Tree, Array], Tree]) -> Array:
+    def holds(
+        self, b: Tree, dx: Tree, residual_at: Callable[[Tree, Array], Tree], doubt: Array
+    ) -> Array:
         """Whether dx does as well at points that are as good as x, and with other rounding errors.
 
-        `residual_at(x, factor)` is that of the system multiplied by `factor`.
+        `residual_at(x, factor)` is that of the system multiplied by `factor`. `doubt` is the
+        error in the x at which b was taken.
         """
         local, centre = self.at.local, self.centre
         shrink = ratio(1.0, tree.max_abs(self.in_units(b)))
@@ -81,15 +84,16 @@ class System(NamedTuple):
             return tree.scale(shrink / factor, self.in_units(there))
 
         residuals = jax.vmap(residual)(jnp.arange(1, self.inverse.samples + 1, dtype=jnp.int32))
-        found = self.inverse.errors(centre, local, residuals, self.is_explicit)
+        whole = norm(tree.scale(shrink, self.in_units(b)))
+        found = self.inverse.errors(centre, local, residuals, self.rtol * whole)
         u = tree.multiply(jax.tree.map(jnp.reciprocal, local.units), tree.widened(dx, shrink.dtype))
         length = norm(tree.scale(shrink, u))
         slack = self.rtol + 8 * self.eps
-        whole = norm(tree.scale(shrink, self.in_units(b)))
-        is_small = found.miss <= (MOST_RESIDUAL + slack) * whole
+        is_small = found.miss <= (MOST_RESIDUAL + 8 * self.eps) * whole
         is_near = norm(local.step) <= (MOST_ERROR + slack) * self.at.extent
         is_accurate = is_small & is_near & (found.error <= (MOST_ERROR + slack) * length)
-        return self.sound & is_accurate & self._are_symmetries(found)
+        is_consistent = found.miss <= (doubt + self.eps) * (whole + length)
+        return self.sound & is_accurate & self._are_symmetries(found, is_consistent)
 
     def refined(self, b: Tree, first: Tree, update: Callable[[Tree, Tree], Pair]) -> Tree:
         """`update(carry, correction)` gives the next carry, and the residual that is left."""
@@ -137,7 +141,8 @@ def solve(system: System, linear: Callable[[Tree, Pair], Tree], given: Pair) -> 
     push = residual(x, zeros, one)
     dx = system.refined(push, zeros, update)
     if system.strict:
-        dx = poisoned(system.holds(push, dx, lambda x, factor: residual(x, dx, factor)), dx)
+        at = lambda x, factor: residual(x, dx, factor)
+        dx = poisoned(system.holds(push, dx, at, doubt=0 * one), dx)
     # What does not move stays still, so that a failed problem does not spoil the rest of a batch.
     return tree.where(_is_zero(given), zeros, dx), dtheta
 
@@ -162,5 +167,6 @@ def solve_transposed(system: System, pull: Callable[[Tree, Tree], Pair], given: 
 
     u, (_, pulled) = system.refined(tree.conj(c), (zeros, given), update)
     if system.strict:
-        u, pulled = poisoned(system.holds(tree.conj(c), u, residual), (u, pulled))
+        doubt = system.distance + USERS_ROUNDINGS * system.eps
+        u, pulled = poisoned(system.holds(tree.conj(c), u, residual, doubt), (u, pulled))
     return tree.where(_is_zero(c), (zeros, of_theta), (tree.conj(u), pulled))

@@ -133,7 +133,9 @@ def _checked(options: _Options, user: Given, x: Tree) -> _Options:
     if observations is not None:
         observations = number("observations", observations)
     most = tree.size(residuals)
-    if isinstance(observations, float) and not (observations.is_integer() and 0 <= observations <= most):
+    if isinstance(observations, float) and not (
+        observations.is_integer() and 0 <= observations <= most
+    ):
         raise ValueError(
             f"observations must be a whole number from 0 to {most}, which is how many real "
             f"residuals there are, not {observations:g}."

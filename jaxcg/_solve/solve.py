@@ -15,10 +15,11 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
 from jaxcg._core import recovery
+from jaxcg._core.curvature.dense import OfSquares
 from jaxcg._core.run import Run, Solver, run
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, Status
-from jaxcg._derivatives.implicit import Ending, Implicit, attach
+from jaxcg._derivatives.implicit import Aids, Ending, Implicit, attach
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
@@ -80,11 +81,13 @@ def _with_derivatives(
         grad=state.grad,
     )
     inverse = trace(functools.partial(metric.apply, state.pairs, state.x), state.x)
+    path = solver.algorithm.curvature
+    aids = Aids(inverse, path.expansion if isinstance(path, OfSquares) else None)
     point = state.x, state.value, state.aux
     options = _on_packed_vectors(derivative, problem.packing)
     space = solver.algorithm.space
     objective, _ = space.curved(problem.objective, state.x, state.grad, jnp.int32(1))
-    x, value, aux = attach(options, objective, problem.box, point, ending, inverse)
+    x, value, aux = attach(options, objective, problem.box, point, ending, aids)
     return state._replace(x=x, value=value, aux=aux)
 
 

@@ -171,7 +171,9 @@ def test_a_sum_of_squares_is_one_inside_any_function_that_returns_it():
 def test_an_estimate_near_zero_has_its_error(dtype, rtol):
     matrix = np.array([[2, 1], [1, 2]], dtype)
     points = np.random.default_rng(0).normal(size=(60, 2)) * np.geomspace(1e-3, 1e-36, 60)[:, None]
-    errors = jax.vmap(lambda p: standard_errors(lambda p: p @ matrix @ p / 2, p))(points.astype(dtype))
+    errors = jax.vmap(lambda p: standard_errors(lambda p: p @ matrix @ p / 2, p))(
+        points.astype(dtype)
+    )
     np.testing.assert_allclose(errors, (2 / 3) ** 0.5, rtol=rtol)
 
 
@@ -179,7 +181,9 @@ def test_an_estimate_near_zero_has_its_error(dtype, rtol):
 def test_tiny_data_have_the_errors_of_data_of_size_one(robust):
     size = 1e-22
     expected = OLS.HC1_se if robust else OLS.bse
-    errors = errors_in("float32", LINEAR, size * OLS.params, FEATURES, size * TARGETS, robust=robust)
+    errors = errors_in(
+        "float32", LINEAR, size * OLS.params, FEATURES, size * TARGETS, robust=robust
+    )
     np.testing.assert_allclose(errors / size, expected, rtol=1e-3)
 
 
@@ -292,4 +296,6 @@ def test_errors_on_a_set_are_those_of_an_explicit_parameterisation(name, dtype, 
     carry = jax.jacfwd(lambda a: chart(a).ravel())(fit.x)
     fun = SumOfSquares(lambda x, cloud, y: model(x, cloud) - y)
     errors = errors_in(dtype, fun, chart(fit.x), CLOUD, y, retract=retract, robust=robust)
-    np.testing.assert_allclose(errors.ravel(), np.diag(carry @ expected @ carry.T) ** 0.5, rtol=2e-3)
+    np.testing.assert_allclose(
+        errors.ravel(), np.diag(carry @ expected @ carry.T) ** 0.5, rtol=2e-3
+    )

@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 
-import jax
 import pytest
 
 pytestmark = pytest.mark.newest

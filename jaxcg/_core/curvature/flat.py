@@ -21,7 +21,7 @@ from jaxcg._core.curvature.operator import Centre
 
 SAMPLES = 8
 SIGNIFICANT = 2.0  # standard deviations. Noise has so large a mean about once in a thousand
-WIDER = 16.0  # than one rounding, within which the errors of a long sum would hardly change
+APART = 32.0  # roundings, along the direction. Nearer points have much the same rounding errors
 BEND_ERROR = 1e-2  # the relative error in w
 
 
@@ -63,7 +63,8 @@ def is_symmetry(
         return in_units(operator.as_direction(grad)), in_units(image)
 
     reach = operator.sizes_of(tree.max_abs(centre.x)) / tree.max_abs(along)
-    h = eps ** (1 / 3) * jnp.where(extent > 0, jnp.minimum(extent, reach), reach)
+    reach = jnp.where(extent > 0, jnp.minimum(extent, reach), reach)
+    h = eps ** (1 / 3) * reach
     at_distance = lambda share: measured(tree.scale(share * h, along), jnp.ones_like(h))[1]
     images = jax.vmap(at_distance)(jnp.array([-1, 0, 1], h.dtype))
     behind, here, ahead = (jax.tree.map(lambda leaf, k=k: leaf[k], images) for k in range(3))
@@ -72,7 +73,10 @@ def is_symmetry(
     bend, stiff = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in range(2))
 
     def sample(_: None, k: Array) -> tuple[None, tuple[Array, Array]]:
-        grad, image = measured(jitter(centre.wide_x, k, WIDER * eps), rescaling(k, h.dtype))
+        offset = tree.move(
+            jitter(centre.wide_x, k, eps), APART * eps * k.astype(h.dtype) * reach, along
+        )
+        grad, image = measured(offset, rescaling(k, h.dtype))
         return None, (tree.dot(v, image), tree.dot(bend, grad))
 
     _, (curvatures, off_the_floor) = scan(sample, None, jnp.arange(SAMPLES, dtype=jnp.int32))

@@ -121,7 +121,9 @@ def examine(
     here = Reached(state.x, evaluation, metric.last_measured(state.pairs))
     walked = walk(moves, rays, evaluate, here, state.record.lowest_value, budget - spent, flow)
     spent += walked.evaluations
-    overflows = tree.max_abs(tree.after(spent, state.x)) > UNBOUNDED_BELOW * ranges.largest(level.dtype)
+    overflows = tree.max_abs(tree.after(spent, state.x)) > UNBOUNDED_BELOW * ranges.largest(
+        level.dtype
+    )
     finding = first_of(
         ((budget > 0) & overflows, Finding.ENDLESS),
         (walked.finding != Finding.NONE.value, walked.finding),
