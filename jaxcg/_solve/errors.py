@@ -103,8 +103,8 @@ def _traced(
         derivative = probes.robust if options.robust else probes.plain
         return user.objective.by_own_rules(0, probe, user.data) or derivative(objective, probe)
 
-    on_x = user._replace(objective=lambda x, _: objective(_probe(x)))
-    x = for_each_device(on_x, without_weak_types(x), bounds)
+    x = without_weak_types(x)
+    x = for_each_device(x, lambda: (objective(_probe(x))[0], bounds))
     check_agreement(lambda x: measure(_probe(x)), x)
     x = retract(x) if retract else x
     value, found = objective(_probe(x))

@@ -194,13 +194,9 @@ def without_weak_types(x: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)
 
 
-def for_each_device(given: Given, x: Tree, settings: Any) -> Tree:
+def for_each_device(x: Tree, problem: Callable[[], Any]) -> Tree:
     """Inside `shard_map`, x varies wherever the problem does. Else JAX would sum the gradients."""
-    if not manual.manual_axes():
-        return x
-    value, _ = given.objective(x, given.data)
-    placed = given.retract and given.retract(x, given.data)
-    return manual.vary(x, manual.varying((value, x, placed, settings)))
+    return manual.vary(x, manual.varying((x, problem()))) if manual.manual_axes() else x
 
 
 def _retracted(
@@ -247,7 +243,10 @@ def prepare(
     limits: Any = None,
 ) -> Problem:
     """What every compiled entry point starts from. `limits` is whatever else decides the run."""
-    x = for_each_device(given, without_weak_types(x), (method, bounds, limits))
+    x = without_weak_types(x)
+    placed = lambda: given.retract and given.retract(x, given.data)
+    settings = method, bounds, limits
+    x = for_each_device(x, lambda: (given.objective(x, given.data)[0], placed(), settings))
     traced = trace_objective(given.objective, x, given.data)
     cost = traced.cost
     expansion = _expansion(method.preconditioner, given, traced, x, bounds) if by_cost else None

@@ -64,15 +64,16 @@ def test_finite_differences_and_optimistix_agree():
 
 @pytest.mark.long
 def test_an_ill_conditioned_hessian_is_right_or_nan_at_any_size_of_cotangent():
-    diagonal = np.array([1, 1e3, 1e6])
+    diagonal = np.geomspace(1, 1e6, 70)
 
     def slope(options, weight=1.0, **more):
         fun = lambda x, b: jnp.sum(diagonal * x**2 / 2 - b * x)
         return jax.grad(
             lambda b: (
-                weight * jaxcg.minimize(fun, jnp.zeros(3), (b,), derivative=options, **more).x.sum()
+                weight
+                * jaxcg.minimize(fun, jnp.zeros(70), (b,), derivative=options, **more).x.sum()
             )
-        )(jnp.ones(3))
+        )(jnp.ones(70))
 
     for weight in (1.0, 1e-200, 1e200):
         np.testing.assert_allclose(slope(Implicit(), weight), weight / diagonal, rtol=1e-8)

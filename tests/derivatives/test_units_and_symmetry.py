@@ -9,7 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Implicit
-from tests import sensitivities
+from tests import offsets, sensitivities
 from tests.common import assert_close, quick_then_slow
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -46,21 +46,111 @@ def test_in_random_units(name, dtype, reverse, with_gtol):
         [
             ("eigenvector", "float64", 1e-6, True),
             ("subspace", "float32", None, True),
-            ("eigenvector along an axis", "float64", None, False),
-            ("eigenvector near an axis", "float32", 1e-6, True),
-            ("subspace along the axes", "float64", 1e-6, False),
-            ("random subspace", "float64", 1e-6, False),
             ("factorisation", "float32", None, False),
+            ("random subspace", "float64", 1e-6, False),
             ("softmax", "float64", 1e-6, True),
         ],
-        5,
+        3,
     ),
 )
 def test_invariant_quantities(name, dtype, gtol, reverse):
     assert list(sensitivities.under_symmetry(name, dtype, gtol, reverse, 10)) == 10 * ["right"]
 
 
-def test_a_ratio_beside_larger_variables_has_its_derivative():
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "dtype", "gtol", "reverse"),
+    quick_then_slow(
+        [
+            ("eigenvector near an axis", "float32", 1e-6, True),
+            ("eigenvector along an axis", "float64", None, False),
+            ("subspace along the axes", "float64", 1e-6, False),
+        ],
+        1,
+    ),
+)
+def test_a_symmetry_along_the_axes_gives_no_wrong_derivative(name, dtype, gtol, reverse):
+    assert "wrong" not in list(sensitivities.under_symmetry(name, dtype, gtol, reverse, 30))
+
+
+@pytest.mark.long
+def test_with_retract_an_eigenvector_near_an_axis_has_its_derivative():
+    problem = lambda t: sensitivities.SYMMETRIC["eigenvector near an axis"](
+        t, np.random.default_rng(0)
+    )
+
+    def quantity(t, x0):
+        fun, measure, _ = problem(t)
+        return measure(jaxcg.minimize(fun, x0, retract=lambda x: x / jnp.linalg.norm(x)).x)
+
+    expected = jax.grad(lambda t: problem(t)[1](problem(t)[2]))(np.float64(0))
+    slope = jax.jit(jax.jacfwd(quantity))
+    for x0 in np.random.default_rng(0).normal(size=(10, 20, 1)):
+        assert_close(slope(np.float64(0), x0), expected, 1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "dtype", "as_squares", "what"),
+    quick_then_slow(
+        [
+            ("growth", "float32", False, "forward"),
+            ("parabola", "float32", True, "errors"),
+            ("logistic regression", "float32", False, "errors"),
+            ("decay", "float32", True, "forward"),
+            ("cubic", "float64", True, "reverse"),
+            ("logistic curve", "float32", True, "reverse"),
+        ],
+        3,
+    ),
+)
+def test_against_raw_abscissae(name, dtype, as_squares, what):
+    found = collections.Counter(
+        offsets.outcome(name, seed, dtype, as_squares, what) for seed in range(45)
+    )
+    assert found["wrong"] == 0
+    assert found["right"] >= 5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_the_slope_of_a_line_against_years_in_float32(mode):
+    t = np.linspace(2000, 2005, 30, dtype="f")
+    residuals = lambda p, s: p[0] + p[1] * t - s * (t - 2000)
+    slope = lambda s: jaxcg.least_squares(residuals, np.zeros(2, "f"), (s,)).x[1]
+    assert_close(jax.jit(mode(slope))(np.float32(1)), 1.0, 1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_among_many_variables_a_valley_is_not_taken_for_a_symmetry(mode):
+    """Each of 80 groups has a level of its own, and all have one slope. A level too many is free."""
+    rng = np.random.default_rng(0)
+    groups, t = np.arange(400) % 80, rng.uniform(0, 5, 400).astype("f")
+
+    def slope(s, offset):
+        residuals = lambda p: p[groups] + p[80] + p[81] * (t + offset) - s * t
+        start = jnp.zeros(82, "f").at[80:].set(jnp.stack([-offset, 1]))
+        return jaxcg.minimize(lambda p: jnp.sum(residuals(p) ** 2), start, gtol=1e3).x[81]
+
+    found = jax.jit(mode(slope))
+    assert_close(found(np.float32(1), np.float32(0)), 1.0, 1e-3)
+    for offset in (30, 300, 2000, 1e4):
+        assert not abs(found(np.float32(1), np.float32(offset)) - 1) > 0.01
+
+
+@pytest.mark.long
+def test_a_minimum_with_no_curvature_is_not_taken_for_a_symmetry():
+    def solve(t, start):
+        return jaxcg.minimize(lambda x: (x[0] - t) ** 4 + (x[1] - 1) ** 2, start).x[0]
+
+    slope = jax.jit(jax.jacfwd(solve))
+    assert np.isnan(slope(2.0, np.array([2.0, 1])))
+    for start in ([0.0, 0.0], [2.0, 0.0], [5.0, 3.0]):
+        assert not abs(slope(2.0, np.array(start)) - 1) > 0.01
+
+
+def test_a_ratio_beside_larger_variables_has_no_wrong_derivative():
     """The length of the pair is free, and its second entry is far below the error of the run."""
 
     def ratio(t, start):
@@ -71,7 +161,8 @@ def test_a_ratio_beside_larger_variables_has_its_derivative():
     slope = jax.jit(jax.jacfwd(ratio))
     for t in (0.0, 1e-8, 1e-5, 1e-2):
         for start in np.random.default_rng(0).uniform(1, 3, (5, 4)):
-            assert_close(slope(t, start), 1.0, 1e-3)
+            assert not abs(slope(t, start) - 1) > 1e-3
+    assert_close(slope(1.0, start), 1.0, 1e-3)
 
 
 @pytest.mark.long

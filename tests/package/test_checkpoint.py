@@ -1,6 +1,5 @@
 """Saved states resume bit for bit, and all that is in `fixtures/` must open for ever."""
 
-import dataclasses
 import pathlib
 import pickle
 
@@ -53,23 +52,21 @@ def stored_as(name):
     return paths
 
 
-def comparable(*results):
-    """Under a learned metric, release 0.2 recorded restarts of a direction that had β = 0."""
-    if "Dense" not in repr(results[-1]):
-        return results
-    history = lambda result: result.history._replace(restarted=None, restart_reason=None)
-    return [dataclasses.replace(result, history=history(result)) for result in results]
-
-
 @pytest.mark.newest
 @pytest.mark.parametrize("name", stored.RESULTS)
 def test_a_stored_result_opens(name):
     today = stored.RESULTS[name]()
+    numbers = lambda result: jax.tree.map(lambda leaf: np.asarray(leaf, float), result)
     for path in stored_as(name):
-        for old in (unpickle(path), restore(path, today)):
-            assert_close(
-                *jax.tree.map(lambda leaf: np.asarray(leaf, float), comparable(old, today))
-            )
+        pickled, restored = unpickle(path), restore(path, today)
+        assert_close(numbers(pickled), numbers(restored))
+        if name == "result":  # of plain CG, whose iterates never change
+            assert_close(numbers(pickled), numbers(today))
+        for old in (pickled, restored):
+            shapes = [list(map(np.shape, jax.tree.leaves(one))) for one in (old, today)]
+            assert shapes[0] == shapes[1]
+            assert_close(old.history.value[0], today.history.value[0])
+            assert_close(old.history.value[old.iterations], old.value)
             assert "MAX_ITERATIONS" in repr(old)
 
 

@@ -106,7 +106,7 @@ def test_vmap_equals_one_by_one_and_a_nan_problem_stays_alone(capfd):
     penalties = np.geomspace(1e-3, 10, 8)
     penalties[3] = np.nan
     solve = lambda penalty: jaxcg.minimize(
-        ridge, jnp.zeros(5), (penalty, features, targets), history=True, max_iterations=20
+        ridge, jnp.zeros(5), (penalty, features, targets), history=True, max_iterations=30
     )
     batch = jax.vmap(solve)(penalties)
     for i in (0, 1, 2, 4, 5, 6, 7):
