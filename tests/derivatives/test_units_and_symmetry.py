@@ -124,7 +124,7 @@ def test_the_slope_of_a_line_against_years_in_float32(mode):
 @pytest.mark.long
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_among_many_variables_a_valley_is_not_taken_for_a_symmetry(mode):
-    """Each of 80 groups has a level of its own, and all have one slope. A level too many is free."""
+    """Each of 80 groups has its own level, and all have one slope. One level is redundant."""
     rng = np.random.default_rng(0)
     groups, t = np.arange(400) % 80, rng.uniform(0, 5, 400).astype("f")
 
