@@ -116,6 +116,15 @@ def _has_run_off(
     return jnp.sum(product(flat, x) ** 2) > tolerances.drift * size
 
 
+def _ends_a_series(measured: Hessian, found: Conjugated, sure: Array, tolerances: Tolerances) -> Array:
+    """Whether a direction with no sure curvature comes after one with next to none.
+
+    The powers of a raw abscissa have ever weaker curvatures, and the last only looks redundant.
+    """
+    is_faint = found.pivots <= tolerances.uncertainty_of_rounding * found.lengths
+    return jnp.any((sure == 0) & (measured.roots > 0)) & jnp.any((sure > 0) & is_faint)
+
+
 def _model(measured: Hessian, centre: Centre, tolerances: Tolerances) -> Model:
     """Newton's step counts only as much of each curvature as is sure."""
     units, roots, rows, second, x, free, asymmetry, evaluations = measured
@@ -139,10 +148,13 @@ def _model(measured: Hessian, centre: Centre, tolerances: Tolerances) -> Model:
     shares = slopes / (sure + least)
     step = product(shares, directions)
     flat = jnp.where(sure > 0, 0, lax.rsqrt(lengths))[:, None] * directions
-    has_run_off = _has_run_off(measured, flat, along_x, centre, tolerances)
+    hides_more = _ends_a_series(measured, found, sure, tolerances)
+    hides_more |= tolerances.is_spoilt_by_rounding(norm2, limits)
+    is_unknown = hides_more & (tolerances.value > limits.gain)
+    is_unknown |= _has_run_off(measured, flat, along_x, centre, tolerances)
     newton = Newton(
         gain=product(slopes, shares) / 2,
-        length=jnp.where(has_run_off, jnp.inf, product(step, step)),
+        length=jnp.where(is_unknown, jnp.inf, product(step, step)),
         settled=is_settled(units * step, flatten(centre.x), tolerances),
         solved=jnp.array(True),
     )

@@ -75,6 +75,10 @@ class Tolerances(Part):
         """Whether the value and its slope have fallen to nothing."""
         return self.value + steepest <= self.vanished + ranges.smallest(steepest.dtype)
 
+    def is_spoilt_by_rounding(self, norm2: Array, limits: Limits) -> Array:
+        """Whether terms that cancel leave so much that a small gain would be a matter of luck."""
+        return (self.eps / 4) ** 2 * norm2 > limits.gain + MOST_NOISE * self.value
+
     def difference(self, norm2: Array) -> Array:
         """The length, in units, of a difference whose rounding and truncation errors are equal."""
         size = self.value + norm2 + self.noise / self.eps
