@@ -1,5 +1,7 @@
 """Fits as people pose them: from zeros, with raw numbers, redundant terms and tiny data."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ import scipy.optimize
 import jaxcg
 from benchmarks.models import resonance
 from jaxcg import Status
+from tests import offsets
+from tests.common import quick_then_slow
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -135,3 +139,15 @@ def test_a_weak_peak_waits_for_its_background(start):
     lost = lambda x: np.sum(abs(np.asarray(x)[:, 1] - 125) > 4)
     assert ours.success.all()
     assert lost(ours.x) <= min(lost([peer.x for peer in peers]), 5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", quick_then_slow(["parabola", "cubic"], 1))
+def test_a_polynomial_in_raw_julian_days_is_not_taken_for_a_line(name):
+    fit = jax.jit(lambda p, *data: jaxcg.least_squares(partial(offsets.residuals, name), p, data))
+    for seed in range(2, 150, 3):
+        _, q, t, y, _, middle, half = offsets.draw(name, seed, "float32")
+        best = offsets.reference(name, q, t, y, middle, half)[0]
+        result = fit(np.zeros(len(q), "f"), t.astype("f"), y.astype("f"))
+        values = [offsets.loss(name, np.float64(p), t, y) for p in (result.x, best)]
+        assert not result.success or values[0] < 1.1 * values[1]

@@ -116,7 +116,9 @@ def _has_run_off(
     return jnp.sum(product(flat, x) ** 2) > tolerances.drift * size
 
 
-def _ends_a_series(measured: Hessian, found: Conjugated, sure: Array, tolerances: Tolerances) -> Array:
+def _ends_a_series(
+    measured: Hessian, found: Conjugated, sure: Array, tolerances: Tolerances
+) -> Array:
     """Whether a direction with no sure curvature comes after one with next to none.
 
     The powers of a raw abscissa have ever weaker curvatures, and the last only looks redundant.
