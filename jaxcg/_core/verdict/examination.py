@@ -14,7 +14,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.curvature.operator import Centre
-from jaxcg._core.curvature.tolerances import SURE_ROUNDINGS, Tolerances, tolerances_at
+from jaxcg._core.curvature.tolerances import ROUNDINGS, SURE_ROUNDINGS, Tolerances, tolerances_at
 from jaxcg._core.direction import expected_gain
 from jaxcg._core.driver import UNBOUNDED_BELOW
 from jaxcg._core.search import Evaluation, measurement_at
@@ -79,10 +79,11 @@ def _of_the_model(moves: Moves, left: Array, may_improve: Array) -> Array:
 def _would_slide(moves: Moves) -> Array:
     """Where one of the largest variables has no effect, it may lie along a symmetry.
 
-    Its slope is then all rounding, and a run that went on for less than a rounding would go far.
+    Its slope is then all rounding, and a run that went on for a few roundings would go far.
     """
     is_large = tree.max_abs(moves.idle) > LARGE_SHARE * tree.max_abs(moves.centre.x)
-    return is_large & (SURE_ROUNDINGS * moves.model.newton.gain <= moves.model.limits.visible)
+    rounding = moves.model.limits.visible / SURE_ROUNDINGS
+    return is_large & (moves.model.newton.gain <= ROUNDINGS * rounding)
 
 
 def examine(
