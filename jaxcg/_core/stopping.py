@@ -34,6 +34,7 @@ class Stopping(NamedTuple):
         yield self.max_evaluations >= 1, "max_evaluations >= 1"
 
 
+FIRST_STEPS = 10  # which may gain little only because the metric has not yet learned
 NO_LIMITS = Stopping(gtol=None, rtol=0.0, max_iterations=UNLIMITED, max_evaluations=UNLIMITED)
 
 
@@ -57,6 +58,7 @@ def after_search(algorithm: Algorithm, state: State, outcome: Outcome) -> State:
     stalled = record.stalled(progress, outcome.moved, state.iterations, algorithm.metric.learns)
     # A run that is barred by NaN gradients would creep along their edge for ever.
     creeps = outcome.accepted & (state.record.lowest_value - value <= eps**0.5 * abs(value))
+    creeps &= state.iterations >= FIRST_STEPS
     status = first_of(
         (~is_running(state.status), state.status),
         (outcome.unbounded, Status.UNBOUNDED),

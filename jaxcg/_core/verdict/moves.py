@@ -178,7 +178,9 @@ def walk(
         fall = jnp.where(is_finite, fall, -jnp.inf)
 
         on_plateau = kind >= INWARDS
-        counts = jnp.where(on_plateau, 2 * limits.gain, limits.visible) + moves.tolerances.noise
+        # On its way to infinity, a variable could gain a little at every check.
+        counts = jnp.where(kind == OUTWARDS, 2 * limits.gain, limits.visible)
+        counts += moves.tolerances.noise
         negative = matrices.entry(moves.model.negative, group)
         promises = ~on_plateau & (moves.promise(negative, old.rung) > counts)
         is_level = (abs(fall) <= counts) & ~promises
