@@ -51,6 +51,13 @@ def _all_varying(traced: jaxprs.Trace, axes: Axes, b: Tree) -> Operator:
     return operator
 
 
+def _by_copies(operator: Operator, axes: Axes, b: Tree) -> Operator:
+    """For the transpose, in which each of the copies of a leaf holds only its share."""
+    copies = jax.tree.map(lambda leaf: lax.axis_size(tuple(sorted(axes - manual.varying(leaf)))), b)
+    whole = lambda v: jax.tree.map(lambda leaf, count: leaf * count, v, copies)
+    return lambda v: jax.tree.map(lambda leaf, count: leaf / count, operator(whole(v)), copies)
+
+
 def solved(matvec: Operator, b: Tree, solve: Operator, solve_transposed: Operator) -> Tree:
     """`solve(b)`, which JAX differentiates and transposes as the inverse of `matvec`."""
     operators = [matvec, solve, solve_transposed]
@@ -59,6 +66,7 @@ def solved(matvec: Operator, b: Tree, solve: Operator, solve_transposed: Operato
         traces = [jaxprs.trace(operator, b) for operator in operators]
         axes |= manual.varying([traced.constants for traced in traces])
         operators = [_all_varying(traced, axes, b) for traced in traces]
+        operators[2] = _by_copies(operators[2], axes, b)
     solvers = [lambda _, b, solver=solver: solver(b) for solver in operators[1:]]
     x = lax.custom_linear_solve(operators[0], manual.vary(b, axes), *solvers)
     return _mean(x, b)

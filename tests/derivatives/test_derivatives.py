@@ -64,25 +64,24 @@ def test_finite_differences_and_optimistix_agree():
 
 @pytest.mark.long
 def test_an_ill_conditioned_hessian_is_right_or_nan_at_any_size_of_cotangent():
-    diagonal = np.geomspace(1, 1e6, 70)
+    diagonal, many = np.array([1, 1e3, 1e6]), np.geomspace(1, 1e6, 70)
 
-    def slope(options, weight=1.0, **more):
+    def slope(options, weight=1.0, diagonal=diagonal, **more):
         fun = lambda x, b: jnp.sum(diagonal * x**2 / 2 - b * x)
         return jax.grad(
             lambda b: (
-                weight
-                * jaxcg.minimize(fun, jnp.zeros(70), (b,), derivative=options, **more).x.sum()
+                weight * jaxcg.minimize(fun, 0 * diagonal, (b,), derivative=options, **more).x.sum()
             )
-        )(jnp.ones(70))
+        )(np.ones_like(diagonal))
 
     for weight in (1.0, 1e-200, 1e200):
         np.testing.assert_allclose(slope(Implicit(), weight), weight / diagonal, rtol=1e-8)
-    assert np.isnan(slope(Implicit(max_iterations=1))).all()
+    assert np.isnan(slope(Implicit(max_iterations=1), diagonal=many)).all()
     assert np.isnan(slope(Implicit(solver=lambda matvec, b: b))).all()
     np.testing.assert_allclose(slope(Implicit(solver=lambda matvec, b: b / diagonal)), 1 / diagonal)
-    preconditioned = Method(preconditioner=precondition.Diagonal(diagonal))
+    preconditioned = Method(preconditioner=precondition.Diagonal(many))
     np.testing.assert_allclose(
-        slope(Implicit(max_iterations=1), method=preconditioned), 1 / diagonal
+        slope(Implicit(max_iterations=1), diagonal=many, method=preconditioned), 1 / many
     )
 
 

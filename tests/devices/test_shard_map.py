@@ -77,6 +77,15 @@ def test_one_problem_over_sharded_data_with_an_aux_for_each_device():
     assert_close(slope(lambda *args: solve(*args)[0]), slope(ridge_solution))
 
 
+@pytest.mark.long
+def test_the_derivative_among_many_variables_over_sharded_data():
+    features, targets = regression(rows=200, n=70)
+    fit = lambda *args: jaxcg.minimize(shared_loss, np.zeros(70), args, has_aux=True).x
+    slopes = lambda solve: jax.grad(lambda *args: solve(*args).sum(), argnums=(0, 2))
+    found = jax.jit(slopes(mapped(fit, (P(), P("d"), P("d")), P())))(0.5, features, targets)
+    assert_close(found, slopes(ridge_solution)(0.5, features, targets))
+
+
 def test_problems_along_one_axis_and_their_data_along_another():
     def fit(penalty, *data):
         loss = lambda w: shared_loss(w, penalty[0], *data)[0]
