@@ -55,6 +55,14 @@ def _is_finite(found: Probed) -> Array:
     return tree.all_finite((found.changes, found.slopes))
 
 
+def _inside(box: Box, x: Tree, eps: float) -> Tree:
+    """Off any bound, and so far off a bound of zero that a square does not underflow."""
+    vector = flatten(x)
+    offset = flatten(box.just_inside(x)) - vector
+    offset = jnp.sign(offset) * jnp.maximum(abs(offset), eps**2 * tree.max_abs(vector))
+    return box.retract(unflatten(vector + lax.stop_gradient(offset), x))
+
+
 def _held(fit: Fit, found: Probed) -> Array:
     """The variables on a bound, but for one that has no effect."""
 
@@ -107,7 +115,7 @@ def uncertainty(fit: Fit) -> Uncertainty:
     point = fit.x
     found = fit.measure(Probe(point, axes, factor))
     if any(fit.box.limits):
-        point = tree.where(_is_finite(found), point, fit.box.just_inside(point))
+        point = tree.where(_is_finite(found), point, _inside(fit.box, point, eps))
         found = fit.measure(Probe(point, axes, factor))
     held = _held(fit, found)
     free, moves = _chart(fit, held, eps)

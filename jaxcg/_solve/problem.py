@@ -135,7 +135,8 @@ def _path(metric: Metric, x: Tree, sharded: bool, cost: Cost | None) -> Path:
         return OfSquares(metric.expansion)
     if 0 < tree.size(x) <= sizes.FEW_VARIABLES and not sharded:
         return Dense()
-    return Krylov(affordable=cost is None or cost.operations <= sizes.LONGEST_EXACT)
+    operations = len(jax.tree.leaves(x)) + (0 if cost is None else cost.operations)
+    return Krylov(affordable=operations <= sizes.LONGEST_EXACT)
 
 
 def algorithm_for(

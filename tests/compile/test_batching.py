@@ -42,7 +42,7 @@ def test_the_solver_does_not_grow_with_the_leaves():
         program = jax.jit(lambda x: jaxcg.minimize(fun, x).x).lower([np.zeros(2)] * count)
         return program.as_text().count("\n")
 
-    assert length(110) - length(60) < 50 * 18  # to gather, stack and pack each leaf
+    assert length(60) - length(10) < 50 * 18  # to gather, stack and pack each leaf
 
 
 @pytest.mark.long
