@@ -20,7 +20,7 @@ from jaxcg._compile.objective import Expansion, TracedObjective
 from jaxcg._core.box import Box
 from jaxcg._core.curvature.tolerances import tolerances_at
 from jaxcg._derivatives import active_set, modes, refinement, transposable
-from jaxcg._derivatives.inverses import Factorised, Inverse, Iterated, Operator
+from jaxcg._derivatives.inverses import Factorised, Inverse, Iterated, Operator, poisoned
 from jaxcg._derivatives.minimum import polished
 from jaxcg._derivatives.refinement import Pair, System
 
@@ -91,7 +91,7 @@ def _inverse(
     tolerances = dataclasses.replace(tolerances, evaluations=ending.evaluations)
     limit = _limit(options, x, ending.converged)
     by_residual = options.rtol is not None or options.solver is not None
-    return Iterated(objective, tolerances, aids.metric, limit, by_residual)
+    return Iterated(objective, tolerances, aids.metric, limit, by_residual, options.strict)
 
 
 def _system(options: Implicit, problem: Any, aids: Aids, point: Any, ending: Ending) -> System:
@@ -194,7 +194,7 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     daux = jvp(lambda both: evaluate(both[0], both[1], sides)[1], (x, theta), (dx, moving))
     dx = modes.plain_jvp(lambda both: placed(both[0], both[1], sides)[1], (x, theta), (dx, moving))
     if options.strict:
-        dvalue = refinement.poisoned(ending.converged, dvalue)
+        dvalue = poisoned(ending.converged, dvalue)
     return point, (dx, dvalue, daux)
 
 

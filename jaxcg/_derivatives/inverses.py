@@ -31,6 +31,17 @@ def norm(v: Tree) -> Array:
     return jnp.sqrt(tree.dot(v, v))
 
 
+def poisoned(healthy: Array, values: Tree) -> Tree:
+    """Multiply by one or by NaN, which is linear, and so reaches cotangents too."""
+
+    def of_leaf(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        return leaf * jnp.where(healthy, 1, jnp.nan).astype(leaf.dtype)
+
+    return jax.tree.map(of_leaf, values)
+
+
 class Local(NamedTuple):
     """What has been measured at a point."""
 
@@ -161,6 +172,7 @@ class Iterated(NamedTuple):
     metric: Operator
     limit: Array
     by_residual: bool
+    strict: bool  # whether a solve that does not converge gives NaN
 
     @property
     def samples(self) -> int:
@@ -240,7 +252,8 @@ class Iterated(NamedTuple):
                 (now.rr > atol**2) & (now.curvature > least) & (now.steps < self.limit)
             )
             found = self._run(centre, local, b, jnp.where(is_first, 0, 2 * zero), goes_on)
-            return jnp.where(is_first & (found.curvature <= zero), 1, jnp.int32(2)), found.step
+            step = poisoned(found.rr <= atol**2, found.step) if self.strict else found.step
+            return jnp.where(is_first & (found.curvature <= zero), 1, jnp.int32(2)), step
 
         return while_loop(lambda carry: carry[0] < 2, attempt, (jnp.int32(0), b))[1]
 

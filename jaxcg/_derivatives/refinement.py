@@ -18,7 +18,7 @@ from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
 from jaxcg._core.curvature.flat import is_symmetry, jitter, rescaling
 from jaxcg._core.curvature.operator import Centre
-from jaxcg._derivatives.inverses import ROUGH, Errors, Inverse, Operator, norm
+from jaxcg._derivatives.inverses import ROUGH, Errors, Inverse, Operator, norm, poisoned
 from jaxcg._derivatives.minimum import NEAR, Minimum
 
 ROUNDS = 3
@@ -105,17 +105,6 @@ class System(NamedTuple):
 
         rounds = 1 if self.solver is not None else ROUNDS
         return scan(turn, (first, b), None, length=rounds)[0][0]
-
-
-def poisoned(healthy: Array, values: Tree) -> Tree:
-    """Multiply by one or by NaN, which is linear, and so reaches cotangents too."""
-
-    def of_leaf(leaf: Array) -> Array:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return leaf
-        return leaf * jnp.where(healthy, 1, jnp.nan).astype(leaf.dtype)
-
-    return jax.tree.map(of_leaf, values)
 
 
 def _is_zero(v: Tree) -> Array:

@@ -93,13 +93,13 @@ def test_bad_scales_are_learned_at_one_evaluation_an_iteration(preconditioner):
 
 @pytest.mark.long
 def test_the_matrix_preconditions_the_derivative():
-    matrix = random_system(1, n=12, condition=1e6)[0]
+    matrix = random_system(1, n=70, condition=1e4)[0]
 
     def slope(method):
         fun = lambda x, b: x @ matrix @ x / 2 - b @ x
-        options = {"method": method, "gtol": 1e-7, "derivative": jaxcg.Implicit(1e-7, 12)}
-        return jax.grad(lambda b: jaxcg.minimize(fun, jnp.zeros(12), (b,), **options).x[0])(
-            jnp.ones(12)
+        options = {"method": method, "gtol": 1e-7, "derivative": jaxcg.Implicit(1e-7, 70)}
+        return jax.grad(lambda b: jaxcg.minimize(fun, jnp.zeros(70), (b,), **options).x[0])(
+            jnp.ones(70)
         )
 
     assert_close(slope(methods.automatic()), np.linalg.inv(matrix)[0], 1e-5)
