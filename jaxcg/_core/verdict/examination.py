@@ -122,9 +122,12 @@ def examine(
     here = Reached(state.x, evaluation, metric.last_measured(state.pairs))
     walked = walk(moves, rays, evaluate, here, state.record.lowest_value, budget - spent, flow)
     spent += walked.evaluations
-    overflows = tree.max_abs(tree.after(spent, state.x)) > UNBOUNDED_BELOW * ranges.largest(
-        level.dtype
+    # A run stalls a little short of the largest float, where its slopes underflow.
+    end = ranges.largest(level.dtype)
+    largest = jnp.where(
+        tolerances.stalled & ~passes, tolerances.eps**0.5 * end, UNBOUNDED_BELOW * end
     )
+    overflows = tree.max_abs(tree.after(spent, state.x)) > largest
     finding = first_of(
         ((budget > 0) & overflows, Finding.ENDLESS),
         (walked.finding != Finding.NONE.value, walked.finding),
