@@ -36,6 +36,8 @@ class Limits(NamedTuple):
     visible: Array  # the least fall in the value that is surely no rounding or noise
     gain: Array  # the most that Newton's step may promise at a minimum
     length: Array  # and the longest that it may be
+    short: Array  # a length that is small beside x
+    hidden: Array  # the most that a longer step may promise, which the value could not show
     slope: Array  # what rounding adds to an entry of the gradient. More would excuse a real slope
 
 
@@ -117,6 +119,8 @@ class Tolerances(Part):
             negligible=negligible,
             visible=SURE_ROUNDINGS * eps * self.value + lost,
             gain=self.gain * self.value + negligible + lost,
+            short=self.step**2 * size,
+            hidden=eps * self.value + NOISY_CONDITION * lost,
             length=self.step**2 * size + NOISY_CONDITION * (eps * self.value + lost),
             slope=2 * self.precision**2 * (self.value + eps * size / 10),
         )

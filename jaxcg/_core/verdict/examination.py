@@ -71,6 +71,7 @@ def _of_the_model(moves: Moves, left: Array, may_improve: Array) -> Array:
         (gain > limits.gain, Finding.GAIN),
         (~solved & ~tolerances.stalled & has_more_to_gain, Finding.GAIN),
         (~(length <= limits.length), Finding.STEP),
+        ((length > limits.short) & (gain > limits.hidden), Finding.STEP),
         (may_improve & ~is_final, Finding.CLOSE),
         otherwise=Finding.MINIMUM,
     )
