@@ -120,7 +120,7 @@ class Tolerances(Part):
             visible=SURE_ROUNDINGS * eps * self.value + lost,
             gain=self.gain * self.value + negligible + lost,
             short=self.step**2 * size,
-            hidden=eps * self.value + NOISY_CONDITION * lost,
+            hidden=ROUNDINGS * eps * self.value + NOISY_CONDITION * lost,
             length=self.step**2 * size + NOISY_CONDITION * (eps * self.value + lost),
             slope=2 * self.precision**2 * (self.value + eps * size / 10),
         )
