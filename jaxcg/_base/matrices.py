@@ -59,10 +59,9 @@ def inverse_root(rows: Array, added: Array) -> tuple[Array, Array]:
 
     def orthogonalise(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         work, definite = carry
-        row = lax.dynamic_index_in_dim(work, k, keepdims=False, allow_negative_indices=False)
-        row = once(row)
+        row = once(entry(work, k))
         products = product(work, jnp.concatenate([row[:m], product(added, row[m:])]))
-        pivot = lax.dynamic_index_in_dim(products, k, keepdims=False, allow_negative_indices=False)
+        pivot = entry(products, k)
         shares = jnp.where(index > k, products / abs(pivot), 0)
         scales = jnp.where(index == k, lax.rsqrt(abs(pivot)), 1)
         work = scales[:, None] * work - shares[:, None] * row[None]

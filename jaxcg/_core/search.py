@@ -27,11 +27,6 @@ class Evaluation(NamedTuple):
     aux: Any
 
 
-def evaluation_at(objective: Objective, x: Tree) -> Evaluation:
-    (value, aux), grad = objective.with_grad(x)
-    return Evaluation(value=value, grad=grad, aux=aux)
-
-
 def measurement_at(algorithm: Algorithm, objective: Objective, x: Tree) -> tuple[Evaluation, Any]:
     """An evaluation, and what the metric measures with it."""
     (value, aux), grad, measured = algorithm.metric.evaluate(objective, x)

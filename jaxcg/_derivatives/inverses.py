@@ -114,7 +114,7 @@ class Factorised(NamedTuple):
         first = spectrum.of_matrix(matrix, grad, self.tolerances)
         again = lambda first: spectrum.remeasured(first, times, x, grad, self.tolerances.eps)
         found = only_if(jnp.any(first.weak), again, first)
-        left_out = found.weak & found.flat
+        left_out = found.left_out
         return Local(
             units=by_entry(found.units, like),
             norm2=product(matrix.x, matrix.x),
@@ -128,11 +128,11 @@ class Factorised(NamedTuple):
 
     def solve(self, centre: Centre, local: Local, b: Tree, atol: Array) -> Tree:
         found = local.rest
-        return unflatten(found.solve(flatten(b), left_out=found.weak & found.flat), b)
+        return unflatten(found.solve(flatten(b), left_out=found.left_out), b)
 
     def errors(self, centre: Centre, local: Local, residuals: Tree, atol: Array) -> Errors:
         found = local.rest
-        flat = found.weak & found.flat
+        flat = found.left_out
         rows = jax.vmap(flatten)(residuals)
         errors = jax.vmap(lambda row: found.solve(row, left_out=flat))(rows)
         misses = jnp.where(flat[None], product(rows, found.directions.T), 0)

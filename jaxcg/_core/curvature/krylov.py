@@ -117,12 +117,15 @@ class _System(NamedTuple):
     limits: Limits
     steepest: Array
 
+    def uncut(self, event: Array) -> Tree:
+        """The units, which take no memory until the `event` is known."""
+        scales = self.scales._replace(roots=tree.after(event, self.scales.roots))
+        return units_of(self.product.centre.after(event), self.tolerances, scales)
+
     def units(self, least: Array) -> Tree:
-        """Cut to `_widest`, unless `least` is infinite. They take no memory until that is known."""
-        centre = self.product.centre.after(least)
-        scales = self.scales._replace(roots=tree.after(least, self.scales.roots))
-        units = units_of(centre, self.tolerances, scales)
-        return jax.tree.map(jnp.minimum, units, _widest(centre.wide_x, least, self.size))
+        """Cut to `_widest`, unless `least` is infinite."""
+        widest = _widest(self.product.centre.after(least).wide_x, least, self.size)
+        return jax.tree.map(jnp.minimum, self.uncut(least), widest)
 
     @property
     def size(self) -> Array:
@@ -242,12 +245,8 @@ class Krylov(Part):
             least, factor = (jnp.where(group == 0, own, 0) for own in (found.least, share))
             return tree.multiply(system.units(least), tree.scale(factor, found.direction))
 
-        def curvature(event: Array) -> Curvature:
-            later = scales._replace(roots=tree.after(event, scales.roots))
-            return Curvature(units_of(centre.after(event), tolerances, later), root=None)
-
         return Model(
-            curvature=curvature,
+            curvature=lambda event: Curvature(system.uncut(event), root=None),
             limits=limits,
             roots=scales.roots,
             norm2=scales.norm2,

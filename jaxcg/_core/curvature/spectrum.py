@@ -41,6 +41,11 @@ class Spectrum(NamedTuple):
     def flat(self) -> Array:
         return abs(self.curvatures) <= matrices.diagonal(MARGIN * self.noise + 2 * self.drift)
 
+    @property
+    def left_out(self) -> Array:
+        """By a derivative. A curvature that is not weak counts even while x is still moving."""
+        return self.weak & self.flat
+
     def solve(self, b: Array, left_out: Array) -> Array:
         """`H⁻¹b` in units, but for the directions that are `left_out`."""
         shares = ratio(product(self.directions, b), abs(self.curvatures))
