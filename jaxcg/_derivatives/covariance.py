@@ -20,7 +20,7 @@ from jaxcg._core.curvature import hessian, spectrum
 from jaxcg._core.curvature.dense import conjugated
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.spectrum import Spectrum
-from jaxcg._core.curvature.tolerances import SURE_ROUNDINGS, without_a_run
+from jaxcg._core.curvature.tolerances import without_a_run
 from jaxcg._derivatives.active_set import Face
 from jaxcg._derivatives.probes import Probe, Probed
 
@@ -96,12 +96,15 @@ def _undetermined(found: Spectrum, directions: Array, root: Array) -> Array:
     return jnp.any(is_moved, axis=0) | (doubt > MOST_NOISE)
 
 
-def _is_rounding(length: Array, measured: hessian.Hessian, count: Array, eps: float) -> Array:
-    """Whether large terms cancel, and their rounding shows in residuals of this `length`."""
-    terms = matrices.row_norms(measured.x[None])[0]
-    whole = matrices.row_norms(product(measured.x, measured.rows)[None])[0]
+def _is_rounding(errors: Array, length: Array, x: Array, count: Array, eps: float) -> Array:
+    """Whether rounding shows in residuals of this `length`, and makes `errors` that look real.
+
+    Both those and x are in the variables' units. An exact fit's errors are plainly negligible.
+    """
+    terms = matrices.row_norms(x[None])[0]
     share = eps * terms / 4 / length
-    return (terms > SURE_ROUNDINGS * whole) & (2 * share / jnp.sqrt(count) + share**2 > MOST_NOISE)
+    shows = 2 * share / jnp.sqrt(count) + share**2 > MOST_NOISE
+    return shows & (jnp.max(errors) > eps ** (2 / 3) * terms)
 
 
 def uncertainty(fit: Fit) -> Uncertainty:
@@ -153,9 +156,11 @@ def uncertainty(fit: Fit) -> Uncertainty:
         freedom = count - jnp.sum(free & ~flat, dtype=x.dtype)
         length = matrices.row_norms(residuals[None])[0]
         is_known = fit.absolute & (not fit.robust)
-        undetermined |= ~is_known & ((freedom <= 0) | _is_rounding(length, of_slopes, count, eps))
-        sound &= (count >= 0) & (count <= residuals.size)
         per_freedom = lax.rsqrt(jnp.maximum(freedom, 1))
+        errors = length * per_freedom * of_slopes.roots * matrices.row_norms(root.T)
+        is_rounding = _is_rounding(errors, length, of_slopes.x, count, eps)
+        undetermined |= ~is_known & ((freedom <= 0) | is_rounding)
+        sound &= (count >= 0) & (count <= residuals.size)
         if fit.robust:
             slopes = jnp.where(free[:, None], found.slopes, 0)
             scores = product(weights[:, None] * own / steps[None], slopes) * residuals[None]

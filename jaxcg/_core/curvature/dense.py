@@ -161,9 +161,9 @@ def _model(measured: Hessian, centre: Centre, tolerances: Tolerances) -> Model:
         solved=jnp.array(True),
     )
 
-    uncertainty = tolerances.uncertainty(steepest, norm2 + tolerances.decrease)
+    weakest = tolerances.least_negative(steepest, norm2)
     curvatures = found.curvatures / lengths
-    is_negative = curvatures < -(errors.rounding + 2 * errors.roughness + uncertainty)
+    is_negative = curvatures < -(errors.rounding + 2 * errors.roughness + weakest)
     weights = jnp.where(is_negative, lax.rsqrt(lengths), 0)
     descent = lambda group: units * product(_members(group, weights), directions)
     heads_for_zero = abs(units * step - flatten(centre.x)) < NEAR_ZERO * abs(flatten(centre.x))

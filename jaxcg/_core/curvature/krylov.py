@@ -22,7 +22,7 @@ from jaxcg._compile.objective import Objective
 from jaxcg._core.curvature.model import Model, Newton, is_settled
 from jaxcg._core.curvature.operator import Centre, Product
 from jaxcg._core.curvature.scales import Scales, equilibrated, scaled_product, units_of, with_room
-from jaxcg._core.curvature.tolerances import OFF_THE_FLOOR, Limits, Tolerances
+from jaxcg._core.curvature.tolerances import Limits, Tolerances
 
 CHANCE = 1e-3  # the last residual, which is about the chance of missing the weakest saddle
 SADDLE_SHARE = 6  # the search for a saddle may take a sixth of the run's own evaluations
@@ -145,8 +145,7 @@ class _System(NamedTuple):
 
     def shift(self, is_newton: Array) -> Array:
         """A curvature that is lost in the error in x, or is too weak to make a visible saddle."""
-        size = self.scales.norm2 + self.tolerances.decrease
-        doubt = self.tolerances.uncertainty(self.steepest, size) / OFF_THE_FLOOR
+        doubt = self.tolerances.least_negative(self.steepest, self.scales.norm2)
         invisible = ratio(2 * self.limits.visible, self.size)
         return jnp.where(is_newton, doubt, jnp.maximum(doubt, invisible))
 

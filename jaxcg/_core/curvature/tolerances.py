@@ -55,8 +55,8 @@ class Tolerances(Part):
 
     @property
     def step(self) -> float:
-        """The longest Newton step, as a share of x: 1.5e-5 or 1.2e-2."""
-        return min(1000 * self.eps**0.5, self.eps**0.28)
+        """The longest Newton step, as a share of x: 1.5e-5 or 8e-3."""
+        return min(1000 * self.eps**0.5, self.eps**0.3)
 
     @property
     def gain(self) -> float:
@@ -98,6 +98,10 @@ class Tolerances(Part):
         """
         error = jnp.sqrt(tree.ratio(steepest, norm2))
         return jnp.minimum(OFF_THE_FLOOR * (error + self.eps), MOST_UNCERTAIN)
+
+    def least_negative(self, steepest: Array, norm2: Array) -> Array:
+        """The weakest negative curvature, in units, along which a move is worth trying."""
+        return self.uncertainty(steepest, norm2 + self.decrease) / OFF_THE_FLOOR
 
     def limits(self, norm2: Array, along_x: Array) -> Limits:
         """`along_x` is `x·Hx`.
