@@ -8,8 +8,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base.part import Conditions, Part, at_most, check_callable, in_unit_interval
+from jaxcg._base.part import Conditions, Part, at_most, in_unit_interval
 from jaxcg._base.products import Products, Rule
+from jaxcg._base.roles import BETA
 from jaxcg._base.tree import Scalar
 
 __all__ = [
@@ -197,7 +198,8 @@ class Clipped(Part):
     relative_to: Rule | None = None
 
     def _conditions(self) -> Conditions:
-        check_callable("Clipped", beta=self.beta, relative_to=self.relative_to or self.beta)
+        BETA.check(self.beta)
+        BETA.check(self.relative_to or self.beta)
         if not callable(self.low) and not callable(self.high):
             yield self.low <= self.high, "low <= high"
 
@@ -282,7 +284,7 @@ class GrowthBounded(Part):
     beta: Rule
 
     def _conditions(self) -> Conditions:
-        check_callable("GrowthBounded", beta=self.beta)
+        BETA.check(self.beta)
         return ()
 
     def __call__(self, p: Products) -> Array:

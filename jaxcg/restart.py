@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.code import Code
-from jaxcg._base.part import Conditions, Part, check_callable
+from jaxcg._base.part import Conditions, Part
 from jaxcg._base.products import PARABOLA, Products, Rule
+from jaxcg._base.roles import RESTART
 from jaxcg._base.tree import Scalar
 
 __all__ = ["Adaptive", "AnyOf", "Asymmetric", "Every", "Never", "Powell", "Reason"]
@@ -116,7 +117,8 @@ class AnyOf(Part):
     rules: tuple[Rule, ...]
 
     def __init__(self, *rules: Rule) -> None:
-        check_callable("AnyOf", **{f"rule {i + 1}": rule for i, rule in enumerate(rules)})
+        for rule in rules:
+            RESTART.check(rule)
         object.__setattr__(self, "rules", rules)
 
     def __call__(self, p: Products) -> Array:

@@ -17,7 +17,6 @@ from jaxcg._base import variables
 from jaxcg._base.packing import may_be_sharded
 from jaxcg._base.part import is_count
 from jaxcg._base.tree import Tree
-from jaxcg._base.warn import check_narrowing
 from jaxcg._compile import batching
 from jaxcg._compile.arguments import is_opaque, is_traced, private_copy
 from jaxcg._compile.context import at_full_precision
@@ -188,7 +187,6 @@ def minimize_batch(
     retract = options.pop("retract")
     checked = check_options(**options)
     args = variables.as_arguments(args)
-    check_narrowing("args", args)
     (x, carried) = variables.split(x0)
     problem = (x, carried, args)
     axes = _axes(in_axes, x, carried, args)

@@ -118,11 +118,3 @@ def in_unit_interval(**numbers: Any) -> Conditions:
 
 def is_count(number: Any, least: int = 1) -> bool:
     return isinstance(number, int | np.integer) and bool(number >= least)
-
-
-def check_callable(owner: str, **values: Any) -> None:
-    for name, value in values.items():
-        if isinstance(value, type):
-            raise TypeError(f"{owner}: {name} is a class; make one with {value.__name__}().")
-        if not callable(value):
-            raise TypeError(f"{owner}: {name} must be a function or a rule, not {value!r}.")

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg._base.part import Opaque
 from jaxcg._base.tree import Tree
-from jaxcg._base.warn import warn
+from jaxcg._base.warn import check_data, warn
 
 ARRAYS = (Array, np.ndarray, np.generic)
 
@@ -171,16 +171,6 @@ def merge(variables: Tree, carried: Tree) -> Tree:
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
     """Anything but a plain tuple is one argument, as in SciPy."""
-    return args if type(args) is tuple else (args,)
-
-
-def checked_like(x: Tree, given: Tree, source: str) -> Tree:
-    """What a user's function has `given`, in the dtypes of `x`, whose structure it must have."""
-    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(given)]
-    wanted = [leaf.shape for leaf in jax.tree.leaves(x)]
-    if shapes != wanted or len({jax.tree.structure(given), jax.tree.structure(x)}) > 1:
-        raise ValueError(
-            f"{source} returned a {type(given).__name__} with shapes {shapes}; the "
-            f"parameters are a {type(x).__name__} with shapes {wanted}."
-        )
-    return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), given, x)
+    args = args if type(args) is tuple else (args,)
+    check_data("args", args)
+    return args

@@ -1,4 +1,4 @@
-"""Warnings and errors for numbers that JAX would narrow in silence."""
+"""Warnings and errors for data that JAX would narrow in silence, or refuse with poor advice."""
 
 import inspect
 import warnings
@@ -43,21 +43,31 @@ def _loses_its_spread(array: np.ndarray) -> bool:
     return False
 
 
-def check_narrowing(name: str, given: Any) -> None:
+def _check_narrowing(where: str, array: np.ndarray) -> None:
     """With x64 off, JAX cuts NumPy's 64-bit numbers to 32 bits. Say so where that does harm."""
-    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        return
+    if array.dtype in (np.int64, np.uint64) and _wraps(array):
+        raise OverflowError(
+            f"{where} has integers that would wrap around in 32 bits. Subtract an offset "
+            f"first, or {_USE_X64}."
+        )
+    if array.dtype in (np.float64, np.complex128) and _loses_its_spread(array):
+        warn(
+            f"{where} is cut to float32, which loses the differences between its numbers. "
+            f"Centre or rescale it first, or {_USE_X64}."
+        )
+
+
+def check_data(name: str, given: Any) -> None:
+    narrows = not jax.config.jax_enable_x64  # type: ignore[attr-defined]
     for path, leaf in jax.tree.leaves_with_path(given):
-        if not isinstance(leaf, np.ndarray | np.generic) or not leaf.size:
+        if not isinstance(leaf, np.ndarray | np.generic):
             continue
         where = name + jax.tree_util.keystr(path)
-        if leaf.dtype in (np.int64, np.uint64) and _wraps(np.asarray(leaf)):
-            raise OverflowError(
-                f"{where} has integers that would wrap around in 32 bits. Subtract an offset "
-                f"first, or {_USE_X64}."
+        if isinstance(leaf, np.ma.MaskedArray):
+            raise ValueError(
+                f"{where} is a NumPy masked array, which JAX refuses. Pass `y.filled(0)` and "
+                "`known = ~numpy.ma.getmaskarray(y)`, and multiply each residual by `known`. For "
+                "standard errors, pass `observations=known.sum()`."
             )
-        if leaf.dtype in (np.float64, np.complex128) and _loses_its_spread(np.asarray(leaf)):
-            warn(
-                f"{where} is cut to float32, which loses the differences between its numbers. "
-                f"Centre or rescale it first, or {_USE_X64}."
-            )
+        if narrows and leaf.size:
+            _check_narrowing(where, np.asarray(leaf))

@@ -14,7 +14,6 @@ from jaxcg._base.flow import Flow
 from jaxcg._base.part import Opaque, Part
 from jaxcg._compile.user_code import members_of
 
-_ALIGNMENT = 64  # bytes, at which XLA's CPU client uses an array in place
 _SETTINGS = (bool, int, str, jax.sharding.Mesh, Flow)
 
 
@@ -40,28 +39,19 @@ def is_opaque(node: Any) -> bool:
 
 def private_copy(array: Any) -> Any:
     """On a CPU, JAX reads a NumPy array in place, and after the call has returned."""
-    if not isinstance(array, np.ndarray):
-        return array
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    size = array.size * dtype.itemsize
-    if size <= _ALIGNMENT:
-        return np.array(array, dtype)
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -room.ctypes.data % _ALIGNMENT
-    copy = room[start : start + size].view(dtype).reshape(array.shape)
-    with np.errstate(over="ignore"):
-        np.copyto(copy, array, casting="same_kind")
-    return copy
+    return array.copy() if isinstance(array, np.ndarray) else array
 
 
-def _is_ours(thing: Any) -> bool:
-    return (getattr(thing, "__module__", None) or "").startswith("jaxcg.")
+def _is_our_function(thing: Any) -> bool:
+    """By its globals, since `functools.wraps` changes its `__module__`."""
+    is_plain = isinstance(thing, types.FunctionType) and not thing.__closure__
+    return is_plain and thing.__globals__.get("__name__", "").startswith("jaxcg.")
 
 
 def _is_code(node: Any) -> bool:
     """Within a part: a function or an object of the user's, which may be a pytree too."""
     behaves = callable(node) or hasattr(node, "start")
-    return is_opaque(node) or (behaves and not _is_ours(type(node)))
+    return is_opaque(node) or (behaves and not type(node).__module__.startswith("jaxcg."))
 
 
 def _kind(leaf: Any) -> _Kind:
@@ -70,8 +60,8 @@ def _kind(leaf: Any) -> _Kind:
     if is_traced(leaf):
         return _Kind.ARRAY
     content = leaf.content if is_opaque(leaf) else leaf
-    ours = isinstance(content, types.FunctionType) and _is_ours(content) and not content.__closure__
-    return _Kind.SETTING if ours or isinstance(content, _SETTINGS) else _Kind.CODE
+    is_setting = _is_our_function(content) or isinstance(content, _SETTINGS)
+    return _Kind.SETTING if is_setting else _Kind.CODE
 
 
 @dataclasses.dataclass(frozen=True)

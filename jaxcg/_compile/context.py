@@ -26,12 +26,15 @@ def is_staged() -> bool:
 
 
 def _transformations() -> list[str]:
-    """Their names, from the innermost. If JAX renames its parts, these only seem unknown."""
+    """Their names, from the innermost. JAX has no public way to ask.
+
+    If it renames any of this, every call seems to be differentiated, which costs only time.
+    """
     with core.take_current_trace() as trace:
         names = [type(trace).__name__]
         while (trace := getattr(trace, "parent_trace", None)) is not None:
             names.append(type(trace).__name__)
-    return names[:-1] if names[-1] == "EvalTrace" else names
+    return names[:-1] if names[-1] == "EvalTrace" else [*names, "unknown"]
 
 
 def is_transformed() -> bool:

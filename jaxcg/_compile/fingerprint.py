@@ -6,7 +6,7 @@ arrays that a function closed over, and the floats in its equations. `lifting` f
 
 import dataclasses
 import enum
-import pathlib
+import os
 import types
 import weakref
 from collections.abc import Iterator
@@ -20,11 +20,11 @@ RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 CALLBACKS = frozenset({"debug_callback", "io_callback", "pure_callback"})
 _CHEAP_POWERS = frozenset({-1.0, 0.5, 2.0, 3.0})  # which XLA computes without `pow`
 _VALUES = (bool, int, str, bytes, np.dtype, enum.Enum, type, jax.sharding.Mesh)
-_JAX = str(pathlib.Path(jax.__file__).parent)
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 class UnknownError(Exception):
-    """An equation depends on some object whose effect cannot be told."""
+    """What a call computes cannot be told from its traces, so it is compiled afresh."""
 
 
 class Key:
@@ -122,7 +122,10 @@ def _bits(number: Any) -> tuple[Any, ...]:
 
 
 def _is_of_jax(thing: Any) -> bool:
-    return (getattr(thing, "__module__", None) or "").partition(".")[0] in ("jax", "jaxlib")
+    """A function is known by its file, since `functools.wraps` changes its `__module__`."""
+    if isinstance(thing, types.FunctionType):
+        return thing.__code__.co_filename.startswith(_JAX)
+    return type(thing).__module__.partition(".")[0] in ("jax", "jaxlib")
 
 
 def _callback(thing: Any) -> Any:
@@ -221,7 +224,7 @@ class _Walk:
             if not isinstance(atom, core.Literal):
                 return numbers[atom]
             if is_lifted(atom, equation):
-                self.constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+                self.constants.append(atom.val)
                 return atom.aval
             return atom.aval, _bits(atom.val)
 

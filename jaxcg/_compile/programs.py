@@ -3,6 +3,9 @@
 The user's code is traced on every call, in each way that the program calls it. The fingerprints of
 those traces find the program, and their constants are its arguments. So the cache holds no data,
 and a change in whatever the code reads is either a new argument or a new program.
+
+If that fails in any way, the call is traced and compiled as under the user's own `jit`. So its
+errors always come from there.
 """
 
 import collections
@@ -11,7 +14,7 @@ import contextvars
 import itertools
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -60,6 +63,16 @@ _programs = _Recent(CAPACITY)
 _current: contextvars.ContextVar["_Call"] = contextvars.ContextVar("current")
 
 
+@contextlib.contextmanager
+def _unknown_if_it_fails() -> Iterator[None]:
+    try:
+        yield
+    except NewSignatureError:
+        raise
+    except Exception as error:
+        raise UnknownError from error
+
+
 class _Call:
     def __init__(self, function: Callable[..., Any], arguments: Arguments) -> None:
         self.function = function
@@ -67,6 +80,7 @@ class _Call:
         self.key = Key(function, arguments.key())
         self.computations: dict[Signature, tuple[Computation, ...]] = {}
 
+    @_unknown_if_it_fails()
     def add(self, signature: Signature) -> None:
         code = self.arguments.code[signature.code]
         self.computations[signature] = user_code.computations(code, signature)
@@ -108,7 +122,8 @@ class _Call:
 
 def _new_program() -> Any:
     def jaxcg(*arrays: Any) -> Any:
-        return in_kernels(_current.get().run, *arrays)
+        with _unknown_if_it_fails():
+            return in_kernels(_current.get().run, *arrays)
 
     return jax.jit(jaxcg)
 
@@ -118,9 +133,7 @@ def _known_program(call: _Call) -> Any:
     try:
         for signature in _signatures.get(call.key) or ():
             call.add(signature)
-    except UnknownError:
-        raise
-    except Exception:  # these signatures may not suit this code; a true error will come again
+    except UnknownError:  # these signatures may not suit this code
         call.computations.clear()
     return _programs.get(call.program_key())
 

@@ -110,10 +110,7 @@ def computations(code: Any, signature: Signature) -> tuple[Computation, ...]:
 
     if not isinstance(code, UserFunction):
         return (found,)
-    try:
-        derivatives = list(map(of, code.derivatives))
-    except (ValueError, TypeError, NotImplementedError) as error:  # it has no reverse mode
-        raise UnknownError from error
+    derivatives = list(map(of, code.derivatives))
     if code.has_gradient:
         derivatives.append(_hessian_product(derivatives[0], signature))
     return found, *derivatives

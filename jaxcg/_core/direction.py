@@ -10,7 +10,8 @@ from jaxcg._base import ranges, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow
 from jaxcg._base.metric import Metric, Secant, Site
-from jaxcg._base.products import Products, Rule
+from jaxcg._base.products import Products
+from jaxcg._base.roles import BETA, RESTART
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.state import Direction, DirectionScalars, Point, State, Step, direction_of
@@ -174,13 +175,6 @@ def _products(
     return flow.scalars(in_one_unit, old.scalars)
 
 
-def _ask(name: str, rule: Rule, p: Products, dtype: Any) -> Array:
-    answer = rule(p)
-    if answer is None or jnp.shape(answer) != ():
-        raise TypeError(f"A {name} rule must return a scalar, not {answer!r}.")
-    return jnp.asarray(answer, dtype)
-
-
 def _next_guess(p: Products, step: Array, gd: Array, dd: Array) -> Array:
     """A blend of the steps that would repeat the last curvature and the last decrease."""
     by_decrease = abs(step * ratio(p.gd_old, gd))
@@ -193,7 +187,7 @@ def _choose_beta(
     algorithm: Algorithm, p: Products, old: DirectionScalars, step: Step, new: _Gradient
 ) -> DirectionScalars:
     """Ask the rules for β, and restart if they say so or if their direction is of no use."""
-    beta = _ask("beta", algorithm.beta, p, p.gg.dtype)
+    beta = BETA.scalar(algorithm.beta, p, p.gg.dtype)
     # Where β is the constant zero, these selections let XLA drop all that only β needs.
     gd = jnp.where(beta == 0, -p.gg, beta * p.gd - p.gg)
     dd = jnp.where(beta == 0, p.gg, p.gg - beta * (2 * p.gd - beta * p.dd))
@@ -201,7 +195,7 @@ def _choose_beta(
     reason = first_of(
         (new.indefinite, Reason.INDEFINITE),
         (step.failed, Reason.FAILED_SEARCH),
-        (_ask("restart", algorithm.restart, p, bool), Reason.RULE),
+        (RESTART.scalar(algorithm.restart, p, bool), Reason.RULE),
         (~jnp.isfinite(gd) | ~jnp.isfinite(dd), Reason.NON_FINITE),
         ((p.gg > 0) & uphill, Reason.UPHILL),
         otherwise=Reason.NONE,
@@ -250,6 +244,6 @@ def descent_after(algorithm: Algorithm, state: State, step: Step, here: Point, f
     memory = learn(algorithm, state.pairs, old, step, here)
     new = _precondition(algorithm, memory, here.x, here.grad)
     p = _products(algorithm.metric, old, step, new, here.iterations, flow)
-    descent = 1 - _ask("beta", algorithm.beta, p, p.gg.dtype) * ratio(p.gd, p.gg)
-    restarts = _ask("restart", algorithm.restart, p, bool) | (p.gg == 0)
+    descent = 1 - BETA.scalar(algorithm.beta, p, p.gg.dtype) * ratio(p.gd, p.gg)
+    restarts = RESTART.scalar(algorithm.restart, p, bool) | (p.gg == 0)
     return lax.stop_gradient(jnp.where(restarts, 1, descent))

@@ -12,7 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import sizes, tree
 from jaxcg._base.packing import may_be_sharded
-from jaxcg._base.part import Conditions, Part, check_callable, static
+from jaxcg._base.part import Conditions, Part, static
+from jaxcg._base.roles import SOLVER
 from jaxcg._base.tree import Scalar, Tree
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.jaxprs import in_kernels
@@ -54,7 +55,7 @@ class Implicit(Part):
         if self.max_iterations is not None:
             yield self.max_iterations >= 1, "max_iterations >= 1"
         if self.solver is not None:
-            check_callable("Implicit", solver=self.solver)
+            SOLVER.check(self.solver)
 
 
 class Ending(NamedTuple):

@@ -30,7 +30,7 @@ def _one_bound(bound: Any, missing: float) -> Any:
         entries = [missing if entry is None else _one_bound(entry, missing) for entry in bound]
         traced = any(isinstance(entry, jax.Array) for entry in entries)
         return jnp.array(entries) if traced else np.array(entries)
-    array = np.asarray(bound)
+    array = np.asanyarray(bound)  # JAX is to see a subclass, and refuse a mask
     if array.dtype.kind in "cOSU":
         raise TypeError(f"a {type(bound).__name__} that holds no real numbers")
     return array.astype(float) if array.dtype.kind in "biu" else array

@@ -13,7 +13,6 @@ from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.matrices import product
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
-from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.collectives import check_agreement
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.marked import residuals_of
@@ -156,7 +155,6 @@ def _called(
 ) -> Any:
     x, carried = variables.split(x, "x")
     args = variables.as_arguments(args)
-    check_narrowing("args", args)
     bounds = read_bounds(*limits, x, carried)
     user = _for_probes(given(fun, carried, args, has_aux, retract=retract), options.robust)
     return call_compiled(_traced, finish, user, x, bounds, _checked(options, user, x))

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxcg._base import variables
+from jaxcg._base.roles import CALLBACK, RETRACT
 from jaxcg._base.tree import Tree
-from jaxcg._compile.arguments import is_opaque, is_traced
+from jaxcg._compile.arguments import is_opaque, is_traced, private_copy
 from jaxcg._compile.objective import DERIVATIVES, output_of, value_and_aux
 from jaxcg._compile.user_code import UserFunction
 from jaxcg._core.state import State
@@ -45,10 +45,10 @@ def given(
     """`owner` is the user's function, if `fun` only wraps it."""
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the state, not {callback!r}.")
-    if retract is not None and not callable(retract):
-        raise TypeError(f"retract must be a function of x, not {retract!r}.")
+    if callback is not None:
+        CALLBACK.check(callback)
+    if retract is not None:
+        RETRACT.check(retract)
     leaves, structure = jax.tree.flatten((carried, args), is_leaf=is_opaque)
     squares = is_sum_of_squares(fun)
     function = fun.residuals if squares else fun
@@ -66,23 +66,28 @@ def given(
         output = output_of(function, variables.merge(x, carried), args)
         return summed(output, has_aux, *data[count:]) if squares else value_and_aux(output, has_aux)
 
-    def with_carried(state: State, data: list[Any]) -> Any:
-        assert callback is not None
-        return callback(state._replace(x=variables.merge(state.x, rebuild(data)[0])))
+    def stops(state: State, data: list[Any]) -> Any:
+        def answer(state: State) -> Any:
+            assert callback is not None
+            found = callback(state._replace(x=variables.merge(state.x, rebuild(data)[0])))
+            return False if found is None else found
+
+        return CALLBACK.scalar(answer, state, bool)
 
     def retracted(x: Tree, data: list[Any]) -> Tree:
-        assert retract is not None
-        carried = rebuild(data)[0]
-        moved = output_of(retract, variables.merge(x, carried), ())
-        return variables.checked_like(
-            x, moved if carried is None else variables.split_like(x, moved)[0], "retract"
-        )
+        def answer(x: Tree) -> Tree:
+            assert retract is not None
+            carried = rebuild(data)[0]
+            moved = retract(variables.merge(x, carried))
+            return moved if carried is None else variables.split_like(x, moved)[0]
+
+        return RETRACT.vector(answer, x)
 
     return Given(
         objective=UserFunction(
             objective, function if owner is None else owner, derivatives, has_gradient=True
         ),
-        callback=None if callback is None else UserFunction(with_carried, callback),
+        callback=None if callback is None else UserFunction(stops, callback),
         retract=None if retract is None else UserFunction(retracted, retract, (_unforeseen,)),
         data=list(filter(is_traced, leaves)),
         is_squares=squares,
@@ -91,4 +96,4 @@ def given(
 
 def copied(carried: Tree) -> Tree:
     """The leaves that are carried along, safe from what the caller later does to a NumPy array."""
-    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, carried)
+    return jax.tree.map(private_copy, carried)

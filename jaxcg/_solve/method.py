@@ -8,12 +8,11 @@ import jax.numpy as jnp
 
 from jaxcg import beta as beta_rules
 from jaxcg import restart as restart_rules
-from jaxcg._base import manual, tree, variables
+from jaxcg._base import manual, roles, tree, variables
 from jaxcg._base.flow import Flow, only_if
-from jaxcg._base.part import Conditions, Part, check_callable
+from jaxcg._base.part import Conditions, Part
 from jaxcg._base.products import Rule
 from jaxcg._base.tree import Tree
-from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.iteration import initial_state, iterate
@@ -57,14 +56,13 @@ class Method(Part):
     preconditioner: Preconditioner = None
 
     def _conditions(self) -> Conditions:
-        check_callable("Method", beta=self.beta, restart=self.restart)
+        roles.BETA.check(self.beta)
+        roles.RESTART.check(self.restart)
         search = self.line_search
         if isinstance(search, type) or not (hasattr(search, "start") and hasattr(search, "update")):
-            raise TypeError(
-                f"Method: line_search must be a search such as StrongWolfe(), not {search!r}."
-            )
+            raise roles.LINE_SEARCH.error(f"It is {search!r}.")
         if not isinstance(self.preconditioner, Learned | None):
-            check_callable("Method", preconditioner=self.preconditioner)
+            roles.PRECONDITIONER.check(self.preconditioner)
         return ()
 
     @at_full_precision()
@@ -82,7 +80,6 @@ class Method(Part):
         """The state at `x0`. The arguments are those of `jaxcg.minimize`."""
         x, carried = variables.split(x0)
         args = variables.as_arguments(args)
-        check_narrowing("args", args)
         bounds = read_bounds(lower, upper, x, carried)
         user = given(fun, carried, args, has_aux, retract=retract)
         state, fault = call_compiled(_init, self, user, x, bounds)
@@ -115,7 +112,6 @@ class Method(Part):
             )
         x, carried = variables.split_like(state.grad, state.x)
         args = variables.as_arguments(args)
-        check_narrowing("args", args)
         bounds = read_bounds(lower, upper, x, carried)
         user = given(fun, carried, args, has_aux, retract=retract)
         state = call_compiled(_step, self, user, state._replace(x=x), bounds)

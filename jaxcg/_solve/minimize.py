@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxcg._base import variables
 from jaxcg._base.tree import Scalar, Tree
-from jaxcg._base.warn import check_narrowing
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core.state import State
@@ -93,7 +92,6 @@ def minimize(
     )
     x, carried = variables.split(x0)
     args = variables.as_arguments(args)
-    check_narrowing("args", args)
     bounds = read_bounds(lower, upper, x, carried)
     user = given(fun, carried, args, has_aux, callback, retract=retract)
     result, finding = call_compiled(

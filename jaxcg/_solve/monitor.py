@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core.iteration import Iteration
@@ -33,12 +32,7 @@ class UserMonitor(NamedTuple):
         return None if log is None else after_check(log, self.shown(state))
 
     def stops(self, state: State) -> Array | bool:
-        answer = None if self.callback is None else self.callback(self.shown(state))
-        if answer is not None and jnp.shape(answer) != ():
-            raise TypeError(
-                f"callback must return None or one truth value, not shape {jnp.shape(answer)}."
-            )
-        return False if answer is None else jnp.asarray(answer, bool)
+        return False if self.callback is None else self.callback(self.shown(state))
 
     def end(self, state: State) -> None:
         if self.bar is not None:

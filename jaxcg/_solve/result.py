@@ -20,7 +20,6 @@ class Label:
     text: str = dataclasses.field(default="", compare=False)
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
     """The end of a run. Under `vmap`, every array has a leading axis of problems.
@@ -48,7 +47,10 @@ class Result:
     gradient_evaluations: Array
     value_evaluations: Array
     history: History | None
-    _metric: Label = dataclasses.field(default=Label(), kw_only=True, metadata={"static": True})
+    _metric: Label = dataclasses.field(default=Label(), kw_only=True)
+    # The test that failed. It is no leaf, since the leaves are the format of stored results. So it
+    # is lost on the way through `jit` or `vmap`, and the message then lists every cause.
+    _finding: Any = dataclasses.field(default=Finding.NONE, kw_only=True, compare=False)
 
     @property
     def success(self) -> Array:
@@ -58,7 +60,7 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line per cause. Read it outside `jit`."""
-        return explain(self.status, vars(self).get("_finding", Finding.NONE))
+        return explain(self.status, self._finding)
 
     def __getitem__(self, index: Any) -> "Result":
         """One problem of a batch, or those of a slice, a mask or an array of indices."""
@@ -73,8 +75,7 @@ class Result:
             np.broadcast_to(False, shape)[parts]  # raises past the end, where JAX would clamp
         pick = lambda leaf: leaf[parts] if isinstance(leaf, Array | np.ndarray) else leaf
         picked = jax.tree.map(pick, self)
-        finding = vars(self).get("_finding")
-        return picked if finding is None else with_finding(picked, finding[parts])
+        return with_finding(picked, self._finding[parts]) if np.ndim(self._finding) else picked
 
     def __repr__(self) -> str:
         shown = (self.status, self.value, self.iterations, self.grad)
@@ -103,15 +104,17 @@ class Result:
         return "\n  ".join([f"{title}: {names}", *rows])
 
 
-def with_finding(result: Result, finding: Array) -> Result:
-    """Note which test failed, for `message`.
+jax.tree_util.register_dataclass(
+    Result,
+    data_fields=[field.name for field in dataclasses.fields(Result) if not field.kw_only],
+    meta_fields=["_metric"],
+    drop_fields=["_finding"],
+)
 
-    It is no leaf, since the leaves are the format of stored results. So it is lost on the way
-    through `jit` or `vmap`, and the message then lists every cause.
-    """
-    if not isinstance(finding, jax.core.Tracer):
-        vars(result)["_finding"] = finding
-    return result
+
+def with_finding(result: Result, finding: Array) -> Result:
+    is_traced = isinstance(finding, jax.core.Tracer)
+    return result if is_traced else dataclasses.replace(result, _finding=finding)
 
 
 def raise_for_mistakes(finding: Any) -> None:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcg._base import tree
 from jaxcg._base.flow import Flow
 from jaxcg._base.packing import Packing
+from jaxcg._base.roles import SOLVER
 from jaxcg._base.tree import Tree
 from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
@@ -64,7 +65,7 @@ def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
 
     def solve_packed(matvec: Callable[[Tree], Tree], b: Tree) -> Tree:
         unpacked = lambda v: packing.unpack(matvec(packing.pack(v)))
-        return packing.pack(solver(unpacked, packing.unpack(b)))
+        return packing.pack(SOLVER.vector(functools.partial(solver, unpacked), packing.unpack(b)))
 
     return dataclasses.replace(derivative, solver=solve_packed)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
-from jaxcg._base.part import Conditions, Part, check_callable
+from jaxcg._base.part import Conditions, Part
+from jaxcg._base.roles import RESIDUALS
 from jaxcg._base.tree import Tree
 from jaxcg._base.variables import ARRAYS
 from jaxcg._compile.marked import marked_sum
@@ -60,7 +61,7 @@ class SumOfSquares(Part):
     residuals: Callable[..., Any]
 
     def _conditions(self) -> Conditions:
-        check_callable("SumOfSquares", residuals=self.residuals)
+        RESIDUALS.check(self.residuals)
         return ()
 
     def __getattr__(self, name: str) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.part import Conditions, Part, static
+from jaxcg._base.roles import INITIAL_STEP
 from jaxcg._base.tree import Scalar
 from jaxcg.linesearch._line import Line, Search, Trial
 
@@ -83,7 +84,7 @@ class Armijo(_Backtracking):
         if self.initial_step is None:
             return HEADROOM * line.guess
         if callable(self.initial_step):
-            return self.initial_step(line)
+            return INITIAL_STEP.scalar(self.initial_step, line, line.value.dtype)
         return self.initial_step / abs(line.unit)
 
     def _decrease(self, line: Line, step: Array) -> Array:

@@ -1,11 +1,20 @@
 """All that the iteration asks of a line search, with the optional members filled in."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
 from jaxcg._base.part import Part, static
+from jaxcg._base.roles import LINE_SEARCH
 from jaxcg.linesearch._line import Line, LineSearch, Search, Trial
+
+
+def _asked(method: Callable[..., Search], *args: Any) -> Search:
+    search = LINE_SEARCH.call(method, *args)
+    if not isinstance(search, Search):
+        raise LINE_SEARCH.error(f"One of them returned a {type(search).__name__}.")
+    return search
 
 
 class Searcher(Part):
@@ -24,13 +33,13 @@ class Searcher(Part):
     generalized: bool = static()
 
     def start(self, line: Line) -> Search:
-        return self.rule.start(line)
+        return _asked(self.rule.start, line)
 
     def probe(self, line: Line, search: Search, value: Array) -> Search:
-        return self.rule.probe(line, search, value)
+        return _asked(self.rule.probe, line, search, value)
 
     def update(self, line: Line, search: Search, trial: Trial) -> Search:
-        return self.rule.update(line, search, trial)
+        return _asked(self.rule.update, line, search, trial)
 
 
 def searcher_for(rule: LineSearch) -> Searcher:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcg._base import ranges, tree
 from jaxcg._base.flow import scan
 from jaxcg._base.part import Conditions, Part, is_count, static
+from jaxcg._base.roles import INITIAL_STEP
 from jaxcg._base.tree import Scalar, ratio
 from jaxcg.linesearch._bracket import GROWTH, INFORMATIVE, SHRINK, Bracket, more_rounding, next_step
 from jaxcg.linesearch._line import Line, Search, Trial
@@ -103,7 +104,8 @@ class _Wolfe(Part):
         step = line.guess
         probing = _visible(line, line.guess) & ~line.trusted
         if (given := self.initial_step) is not None:
-            step = jnp.asarray(given(line) if callable(given) else given / line.unit, step.dtype)
+            first = given if callable(given) else lambda line: given / line.unit
+            step = INITIAL_STEP.scalar(first, line, step.dtype)
             probing = jnp.array(False)
         notes = _Notes(bracket, (wide, wide), zero, zero, jnp.array(False))
         return Search(self._spread(line, step, bracket), probing=probing, notes=notes)

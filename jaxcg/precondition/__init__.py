@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base.part import Conditions, Part, check_callable, is_count, static
+from jaxcg._base.part import Conditions, Part, is_count, static
+from jaxcg._base.roles import INITIAL
 from jaxcg._base.tree import Tree
 
 __all__ = ["Automatic", "Dense", "Diagonal", "Kronecker", "LimitedMemory"]
@@ -71,7 +72,7 @@ class LimitedMemory(Part):
         yield is_count(self.memory), "memory to be a positive Python integer"
         yield isinstance(self.diagonal, bool), "diagonal to be True or False"
         if self.initial is not None:
-            check_callable("LimitedMemory", initial=self.initial)
+            INITIAL.check(self.initial)
             yield not self.diagonal, "diagonal or initial, and not both"
 
 

@@ -6,14 +6,13 @@ from typing import Any
 from jaxcg._base.metric import Metric
 from jaxcg._base.packing import Packing
 from jaxcg._base.part import static
+from jaxcg._base.roles import PRECONDITIONER, Role
 from jaxcg._base.tree import Tree
-from jaxcg._base.variables import checked_like
 
 
-def applied(function: Callable[[Tree], Tree], packing: Packing, v: Tree) -> Tree:
+def applied(role: Role, function: Callable[[Tree], Tree], packing: Packing, v: Tree) -> Tree:
     """The user's `function` of their own leaves, on a packed vector."""
-    v = packing.unpack(v)
-    return packing.pack(checked_like(v, function(v), "The preconditioner"))
+    return packing.pack(role.vector(function, packing.unpack(v)))
 
 
 class Operator(Metric):
@@ -26,4 +25,4 @@ class Operator(Metric):
     has_scales = True
 
     def apply(self, memory: Any, x: Tree, v: Tree) -> Tree:
-        return applied(self.function, self.packing, v)
+        return applied(PRECONDITIONER, self.function, self.packing, v)

@@ -11,6 +11,7 @@ from jaxcg._base import tree
 from jaxcg._base.metric import Curvature, Metric, Secant, Site
 from jaxcg._base.packing import Packing
 from jaxcg._base.part import static
+from jaxcg._base.roles import INITIAL
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._fixed import applied
 from jaxcg.precondition._pair import FIRST_SCALE, normalised
@@ -40,7 +41,7 @@ class Corrected(Metric):
     def _operator(self, x: Tree, v: Tree) -> Tree:
         at_x = lambda v: self.function(self.packing.unpack(x), v)
         narrow = jax.tree.map(tree.narrow, v, x)
-        return tree.widened(applied(at_x, self.packing, narrow), tree.scalar_dtype(v))
+        return tree.widened(applied(INITIAL, at_x, self.packing, narrow), tree.scalar_dtype(v))
 
     def init(self, x: Tree) -> OverOperator:
         one = jnp.ones((), tree.scalar_dtype(x))

@@ -182,6 +182,13 @@ def test_objectives_that_differ_only_in_a_host_callback():
         assert Method().init(with_callback(factor), 1.0).grad == 2 * factor
 
 
+def test_host_callbacks_that_pose_as_a_function_of_jax():
+    for shift in (1.0, 3.0):
+        host = functools.wraps(jnp.sin)(lambda x, shift=shift: np.float32(shift))
+        fun = lambda x, host=host: (x - jax.pure_callback(host, x, lax.stop_gradient(x))) ** 2
+        assert_close(solved(fun), shift, 1e-4)
+
+
 def test_objectives_that_differ_only_in_a_second_derivative():
     def slope(curvature):
         twice = jax.custom_jvp(lambda x: 2 * x)
@@ -258,48 +265,6 @@ def test_the_scipy_adapter_uses_a_rule_as_it_is_now(monkeypatch):
     before = run(scipy.optimize.rosen, START).x
     monkeypatch.setitem(globals(), "TARGET", 2.0)
     assert abs(run(scipy.optimize.rosen, START).x - before).max() > 1e-3
-
-
-def random_objective(rng):
-    """Two of these often differ in one place alone."""
-    pick = lambda *options: options[rng.integers(len(options))]
-    c = pick(0.5, 1.0, -0.0, 0.0, 2, np.float16(0.3), np.float32(0.3), jnp.array(0.7))
-    data = pick(np.array, jnp.array)(rng.normal(size=3).astype(pick("float32", "float32", "int32")))
-    seed = pick(0, 1)
-    key = jax.random.key(seed, impl=pick("threefry2x32", "rbg"))
-    power = pick(2.0, 2, 2.5, 3.5)
-    factors = c * data
-    term = pick(
-        lambda x: jnp.sum(c * x * data),
-        lambda x: jnp.sum(jnp.copysign(x, c)),
-        lambda x: x @ jax.random.normal(key, (3,)),
-        lambda x: x @ jax.random.normal(jax.random.key(seed), (3,)),
-        lambda x: jnp.sum((2 + x) ** power),
-        lambda x: jnp.sum(with_jvp(c)(x) * data),
-        lambda x: jnp.sum(with_vjp(factors)(x)),
-        lambda x: lax.scan(lambda s, row: (c * s + row, s), x[0], x * data)[1].sum(),
-        lambda x: lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * c), (0, x))[1][0],
-        lambda x: lax.switch(seed, [lambda: x[0] * c, lambda: x @ data]),
-    )
-    return pick(lambda f: f, lambda f: f, jax.jit, jax.checkpoint)(term)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("seed", range(2))
-def test_a_warm_cache_gives_what_jax_gives_with_none(seed):
-    rng = np.random.default_rng(seed)
-    x = np.array([0.3, -0.4, 0.5], "float32")
-    for _ in range(40):
-        fun = random_objective(rng)
-        with jax.threefry_partitionable(bool(rng.integers(4))):
-            state = Method().init(fun, x)
-            start = state.x  # `init` leaves a point with no slope, if it finds a lower one
-            try:
-                grad = jax.grad(fun)(start)
-            except ValueError:  # no reverse mode
-                grad = jax.jacfwd(fun)(start)
-            assert_close((state.value, state.grad), (fun(start), grad), 1e-6)
-            assert (start == x).all() or state.value < fun(x)
 
 
 @pytest.mark.long

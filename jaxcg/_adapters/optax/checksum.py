@@ -1,4 +1,7 @@
-"""Tells an update whether the loss has the same data as in the last one."""
+"""Tells an update that the loss has new data, which saves it a search from a stale value.
+
+It only saves work: a change that it misses is found by that search, or when the updates stop.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -13,11 +13,11 @@ from jaxcg._adapters.optax.state import (
     ConjugateGradientState,
     no_direction,
 )
-from jaxcg._adapters.optax.update import Told, one_update
+from jaxcg._adapters.optax.update import Inputs, one_update
 from jaxcg._base import tree, variables
 from jaxcg._base.part import Opaque
 from jaxcg._base.tree import Tree
-from jaxcg._base.warn import check_narrowing
+from jaxcg._base.warn import check_data
 from jaxcg._compile.diagnosis import UntraceableError
 from jaxcg._compile.objective import value_and_aux
 from jaxcg._compile.programs import call_compiled
@@ -128,18 +128,18 @@ def conjugate_gradient(
             raise TypeError(_USAGE.format("value_fn" if loss is None else "params"))
         x, carried = variables.split_like(state.grad, params)
         extra = _wanted_by(loss, extra)
-        check_narrowing("extra_args", extra)
+        check_data("extra_args", extra)
         bounds = read_bounds(lower, upper, x, carried)
         if has_aux and isinstance(value, tuple):
             value = value[0]
-        told = Told(updates=updates, value=value, grad=grad)
+        inputs = Inputs(updates=updates, value=value, grad=grad)
 
         def with_extra(traced: Tree, fixed: Tree) -> tuple[Tree, ConjugateGradientState]:
             def fun(x: Tree, traced: Tree) -> Array:
                 return value_and_aux(loss(x, **variables.merge(traced, fixed)), has_aux)[0]
 
             user = given(fun, carried, (traced,), has_aux=False, owner=loss)
-            return call_compiled(one_update, method, user, x, bounds, told, state)
+            return call_compiled(one_update, method, user, x, bounds, inputs, state)
 
         try:
             steps, new = with_extra(extra, None)

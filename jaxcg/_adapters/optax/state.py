@@ -38,7 +38,7 @@ class _Fields(NamedTuple):
     gradient_evaluations: Array
     value_evaluations: Array
     bearing: LastDirection
-    move: Step  # whose `gd` is never needed again, and holds a checksum of the loss's data
+    move: Step
     record: Record
 
 
@@ -50,6 +50,11 @@ class ConjugateGradientState(_Fields):
     @property
     def value(self) -> Array:  # type: ignore[override]
         return as_read(self[0], self.grad)
+
+    @property
+    def checksum(self) -> Array:
+        """Of the loss's data. Checkpoints have no field for it, and `move.gd` is never read."""
+        return self.move.gd
 
     @property
     def message(self) -> str:

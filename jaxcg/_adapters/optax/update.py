@@ -24,6 +24,7 @@ from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._core import record, stopping
+from jaxcg._core.box import Box
 from jaxcg._core.direction import can_search, first_memory, initial_direction
 from jaxcg._core.iteration import measured_start
 from jaxcg._core.run import check_if_stalled
@@ -39,84 +40,98 @@ from jaxcg._solve.problem import Problem, prepare
 JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
 
 
-class Told(NamedTuple):
-    """What `update` was told of the parameters. The value and the gradient may be None."""
+class Inputs(NamedTuple):
+    """What `update` was given for the parameters. The value and the gradient may be None."""
 
     updates: Tree
     value: Any
     grad: Tree
 
 
-def _completed(problem: Problem, x: Tree, told: Told, stale: Array) -> tuple[Told, Array, Array]:
-    """`told` in the packed form, and the gradients and values spent on what it lacked.
+def _agree(box: Box, x: Tree, now: Inputs | State, before: Inputs | State) -> Array:
+    """Whether two values and gradients could be those of one loss at `x`, but for rounding."""
+    dtype = tree.scalar_dtype(x)
+    level = now.value.astype(dtype)
+    tolerance = record.epsilon(x, now.value) ** record.SLACK * abs(level)
+    norm = lambda grad: tree.max_abs(box.projected_gradient(grad, x))
+    is_level = abs(level - before.value.astype(dtype)) <= tolerance
+    return is_level & (norm(now.grad) <= JUMP * norm(before.grad))
 
-    It is of no use if its value is the `stale` one, or if the parameters are outside the bounds.
+
+def _true_inputs(
+    problem: Problem, x: Tree, given: Inputs, old: ConjugateGradientState, new_data: Array
+) -> tuple[Inputs, Array, Array]:
+    """Those `given`, packed and made whole, and the gradients and values that this has taken.
+
+    A value that comes from the cache is stale if the loss or the parameters have changed. A search
+    would find that out. So it is checked here only if the data are new, or no search may follow.
     """
-    objective = problem.objective
-    packing = problem.packing
-    box = problem.box
+    objective, packing, box = problem.objective, problem.packing, problem.box
     leaves = packing.unpack(problem.x)
-    updates = tree.conj(packing.pack(shaped_like(leaves, told.updates, "updates")))
-    if told.grad is None:
+    updates = tree.conj(packing.pack(shaped_like(leaves, given.updates, "updates")))
+    if given.grad is None:
         (value, _), grad = objective.with_grad(x)
     else:
-        grad = packing.pack(shaped_like(leaves, told.grad, "grad"))
-        value = objective(x)[0] if told.value is None else told.value
+        grad = packing.pack(shaped_like(leaves, given.grad, "grad"))
+        value = objective(x)[0] if given.value is None else given.value
     value = jnp.asarray(value, jax.eval_shape(objective, x)[0].dtype).reshape(())
-    gradients = jnp.int32(told.grad is None)
-    values = jnp.int32(told.grad is not None and told.value is None)
-    found = Told(updates=updates, value=value, grad=grad)
-
-    def afresh(_: Told) -> Told:
-        (value, _), grad = objective.with_grad(x)
-        return Told(updates=grad, value=value, grad=grad)
-
-    if told.grad is None and not any(box.limits):
+    gradients = jnp.int32(given.grad is None)
+    values = jnp.int32(given.grad is not None and given.value is None)
+    found = Inputs(updates=box.finite(updates, x), value=value, grad=box.finite(grad, x))
+    if given.grad is None and not any(box.limits):
         return found, gradients, values
-    useless = box.is_outside(problem.x) | (value == stale)
-    return only_if(useless, afresh, found), gradients + useless.astype(jnp.int32), values
+
+    is_outside = box.is_outside(problem.x)
+
+    def checked(old: Inputs) -> Inputs:
+        """While the `updates` hold, they are kept: an earlier member of the chain has made them."""
+        (value, _), grad = objective.with_grad(x)
+        new = Inputs(updates=box.finite(grad, x), value=value, grad=box.finite(grad, x))
+        return tree.where(_agree(box, x, new, old) & ~new_data & ~is_outside, old, new)
+
+    descends = tree.dot(box.free_gradient(found.grad, x), found.updates) > 0
+    may_stay = ~is_running(old.status) | ~descends
+    is_cached = (value.astype(old.value.dtype) == old.value) & (given.grad is not None)
+    in_doubt = is_outside | (is_cached & (new_data | may_stay))
+    return only_if(in_doubt, checked, found), gradients + in_doubt.astype(jnp.int32), values
 
 
-def _is_stuck(state: ConjugateGradientState | State) -> Array:
+def _is_stuck(state: ConjugateGradientState) -> Array:
     """Whether so many searches have failed that another, on the same data, is of no use."""
     return (state.status == Status.NO_PROGRESS.value) & (state.record.failures >= record.MOST_TRIES)
 
 
 def _resume(
-    problem: Problem, told: Told, old: ConjugateGradientState, new_data: Array
-) -> tuple[State, Direction]:
-    """The state from which to search, and its direction with the gradient that it was made from."""
-    algorithm = problem.algorithm
-    packing = problem.packing
-    box = problem.box
+    problem: Problem, given: Inputs, old: ConjugateGradientState, new_data: Array
+) -> tuple[State, Direction, Array]:
+    """The state from which to search, its direction, and whether it has ended as it did before."""
+    algorithm, packing, box = problem.algorithm, problem.packing, problem.box
     last = packed(old.bearing, packing)
     x = landing.intended(box, problem.x, tree.scale(old.move.step, last.direction))
-    stale = jnp.where(new_data, old.value, jnp.nan)  # `value_and_grad_from_state` would give it
-    told, gradients, values = _completed(problem, x, told, stale)
-    told = told._replace(grad=box.finite(told.grad, x), updates=box.finite(told.updates, x))
-    level = told.value.astype(tree.scalar_dtype(x))
-    norm = tree.max_abs(box.projected_gradient(told.grad, x))
+    given, gradients, values = _true_inputs(problem, x, given, old, new_data)
+    level = given.value.astype(tree.scalar_dtype(x))
+    norm = tree.max_abs(box.projected_gradient(given.grad, x))
 
     # The batch may have changed, or a later member of the chain may have altered the last step.
-    tolerance = record.epsilon(x, told.value) ** record.SLACK * abs(level)
-    old_norm = tree.max_abs(box.projected_gradient(packing.pack(old.grad), x))
-    same = (abs(level - old.value) <= tolerance) & (norm <= JUMP * old_norm)
+    same = _agree(box, x, given, Inputs(None, old.value, packing.pack(old.grad)))
     step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
+    has_converged = same & ~new_data & (old.status == Status.CONVERGED.value)
+    is_stuck = same & ~new_data & _is_stuck(old)
 
-    here = Point(x=x, grad=told.updates, iterations=old.iterations)
+    here = Point(x=x, grad=given.updates, iterations=old.iterations)
     conjugate, memory = continue_from(algorithm, last, step, here)
     begins = ~last.started & (old.iterations == 0)
     budget = jnp.where(begins, UNLIMITED, 0)
-    start = here._replace(grad=told.grad)
-    start, spent = measured_start(algorithm, problem.objective, start, told.value, budget, Flow())
-    started = first_memory(algorithm, memory, start._replace(grad=told.updates))
+    start = here._replace(grad=given.grad)
+    start, spent = measured_start(algorithm, problem.objective, start, given.value, budget, Flow())
+    started = first_memory(algorithm, memory, start._replace(grad=given.updates))
     memory = tree.where(begins, started, memory)
-    slope = tree.slope(told.grad, conjugate.vector, conjugate.scalars.unit)
+    slope = tree.slope(given.grad, conjugate.vector, conjugate.scalars.unit)
     usable = can_search(slope, algorithm.searcher.generalized)
 
     def afresh() -> tuple[Direction, Array]:
-        direction = initial_direction(algorithm, memory, x, level, told.updates, Flow())
-        return direction, tree.slope(told.grad, direction.vector, direction.scalars.unit)
+        direction = initial_direction(algorithm, memory, x, level, given.updates, Flow())
+        return direction, tree.slope(given.grad, direction.vector, direction.scalars.unit)
 
     typed = lambda branch: lambda: manual.vary(branch(), manual.varying(x))
     continued = typed(lambda: (conjugate, slope))
@@ -124,15 +139,15 @@ def _resume(
     status = stopping.initial_status(
         valid=algorithm.valid,
         finite=jnp.isfinite(level) & jnp.isfinite(slope),
-        stationary=(norm == 0) | (same & (old.status == Status.CONVERGED.value)),
+        stationary=(norm == 0) | has_converged,
     )
     state = State(
         x=x,
-        value=told.value,
-        grad=told.grad,
+        value=given.value,
+        grad=given.grad,
         aux=None,
         direction=direction.vector,
-        status=_stalled_if((~usable & (slope >= 0)) | (same & ~new_data & _is_stuck(old)), status),
+        status=_stalled_if((~usable & (slope >= 0)) | is_stuck, status),
         iterations=old.iterations,
         gradient_evaluations=old.gradient_evaluations + gradients + spent,
         value_evaluations=old.value_evaluations + values,
@@ -140,7 +155,18 @@ def _resume(
         record=tree.where(same, old.record, record.begin(level, norm)),
         pairs=memory,
     )
-    return state, direction
+    return state, direction, has_converged | is_stuck
+
+
+def _without_a_stale_record(box: Box, state: State, before: State, moved: Array) -> State:
+    """A search that finds nothing evaluates its start again, which shows up a stale value."""
+    was_stale = is_running(before.status) & ~moved & ~_agree(box, state.x, state, before)
+    was_stale &= jnp.isfinite(state.value)
+    afresh = record.begin(state.value.astype(state.record.noise.dtype), state.course.grad_norm)
+    return state._replace(
+        status=first_of((was_stale, Status.RUNNING), otherwise=state.status),
+        record=tree.where(was_stale, afresh, state.record),
+    )
 
 
 def one_update(
@@ -148,7 +174,7 @@ def one_update(
     user: Given,
     x: Tree,
     bounds: Bounds | None,
-    told: Told,
+    given: Inputs,
     old: ConjugateGradientState,
 ) -> tuple[Tree, ConjugateGradientState]:
     x = shaped_like(old.grad, x, "params")
@@ -156,20 +182,18 @@ def one_update(
     algorithm, objective = problem.algorithm, problem.objective
     params, packing, box = problem.x, problem.packing, problem.box
     data = checksum(objective.constants).astype(old.move.gd.dtype)
-    state, direction = _resume(problem, told, old, new_data=data != old.move.gd)
+    before, direction, has_ended = _resume(problem, given, old, new_data=data != old.checksum)
 
-    found = search(algorithm, objective, state, UNLIMITED, Flow())
+    found = search(algorithm, objective, before, UNLIMITED, Flow())
     moved = found.outcome.moved
-    before = state
-    state, step, taken = take_step(algorithm, state, found, Flow())
+    state, step, taken = take_step(algorithm, before, found, Flow())
     state = stopping.after_search(algorithm, state, found.outcome)
     state = state._replace(
         record=tree.where(is_running(before.status), state.record, before.record)
     )
     searched = state._replace(status=_stalled_if(~moved, state.status))
-    known = (old.status == Status.CONVERGED.value) & (searched.status == old.status) & ~moved
-    known |= _is_stuck(before)
-    state = check_if_stalled(problem.solver(NO_LIMITS, searched.x), objective, searched, ~known)
+    searched = _without_a_stale_record(box, searched, before, moved)
+    state = check_if_stalled(problem.solver(NO_LIMITS, searched.x), objective, searched, ~has_ended)
 
     updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
     updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a check may leave a plateau
