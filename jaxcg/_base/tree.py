@@ -130,7 +130,7 @@ def dot(a: Tree, b: Tree) -> Array:
     return slope(conj(a), b)
 
 
-def leverage(grad: Tree, x: Tree, unit: Array | None = None) -> Array:
+def abs_dot(grad: Tree, x: Tree, unit: Array | None = None) -> Array:
     """`|g|·|x|`: the most that moving each variable by its own size can gain, to first order."""
     return slope(jax.tree.map(abs, grad), jax.tree.map(abs, x), unit)
 

@@ -7,8 +7,8 @@ from jax.extend import core
 
 PRODUCTS_PER_PASS = 4  # multiply-adds of a matrix product that take as long as one plain entry
 LOOP_TURNS = 20  # assumed of a loop whose length is not known
-DEAR = frozenset({"cos", "erf", "exp", "expm1", "log", "log1p", "logistic", "pow", "sin", "tanh"})
-DEAR_PASSES = 8
+COSTLY = frozenset({"cos", "erf", "exp", "expm1", "log", "log1p", "logistic", "pow", "sin", "tanh"})
+COSTLY_PASSES = 8
 FREE = frozenset({"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "transpose"})
 CUBIC = frozenset({"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"})
 
@@ -45,7 +45,7 @@ def _own_work(equation: core.JaxprEqn) -> float:
     elif name == "dynamic_update_slice":
         return _size(equation.invars[1])
     else:
-        return entries * (0 if name in FREE else DEAR_PASSES if name in DEAR else 1)
+        return entries * (0 if name in FREE else COSTLY_PASSES if name in COSTLY else 1)
     products = _size(equation.outvars[0]) * (length if isinstance(length, int) else 1)
     return entries + products / PRODUCTS_PER_PASS
 

@@ -6,7 +6,7 @@ from jaxcg._base.metric import Metric
 from jaxcg._base.part import Part
 from jaxcg._base.products import Rule
 from jaxcg._core.curvature.model import Path
-from jaxcg._core.space import Space
+from jaxcg._core.spaces.space import Space
 from jaxcg.linesearch._searcher import Searcher
 
 

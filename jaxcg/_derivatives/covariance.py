@@ -15,12 +15,12 @@ from jaxcg._base import matrices, tree
 from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.matrices import product
 from jaxcg._base.tree import Tree, ratio
-from jaxcg._core.box import Box, on_bound
 from jaxcg._core.curvature import hessian, spectrum
 from jaxcg._core.curvature.dense import conjugated
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.spectrum import Spectrum
 from jaxcg._core.curvature.tolerances import without_a_run
+from jaxcg._core.spaces.box import Box, on_bound
 from jaxcg._derivatives.active_set import Face
 from jaxcg._derivatives.probes import Probe, Probed
 

@@ -18,8 +18,8 @@ from jaxcg._base.tree import Scalar, Tree
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.jaxprs import in_kernels
 from jaxcg._compile.objective import Expansion, TracedObjective
-from jaxcg._core.box import Box
 from jaxcg._core.curvature.tolerances import tolerances_at
+from jaxcg._core.spaces.box import Box
 from jaxcg._derivatives import active_set, modes, refinement, transposable
 from jaxcg._derivatives.inverses import Factorised, Inverse, Iterated, Operator, poisoned
 from jaxcg._derivatives.minimum import polished

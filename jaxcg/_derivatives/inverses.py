@@ -11,14 +11,14 @@ from jaxcg._base import tree
 from jaxcg._base.flat import by_entry, flatten, unflatten
 from jaxcg._base.flow import Flow, only_if, while_loop
 from jaxcg._base.matrices import product
-from jaxcg._base.scattered import scattered
+from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._core.curvature import hessian, krylov, operator, scales, spectrum
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.spectrum import Spectrum
 from jaxcg._core.curvature.tolerances import MOST_UNCERTAIN, ROUNDINGS, Tolerances
-from jaxcg._core.stopping import UNLIMITED
+from jaxcg._core.run.stopping import UNLIMITED
 
 FORCING = 1e-2  # the share of the gradient that a solve for Newton's step may leave
 ROUGH = 1e-3  # the share that a solve may leave, if only the size of its answer matters
@@ -136,7 +136,7 @@ class Factorised(NamedTuple):
         rows = jax.vmap(flatten)(residuals)
         errors = jax.vmap(lambda row: found.solve(row, left_out=flat))(rows)
         misses = jnp.where(flat[None], product(rows, found.directions.T), 0)
-        mixture = jnp.where(flat, 2 + scattered(found.units, jnp.int32(0)), 0)
+        mixture = jnp.where(flat, 2 + pseudorandom(found.units, jnp.int32(0)), 0)
         is_faint = ~flat & (found.curvatures <= self.tolerances.uncertainty_of_rounding)
         return Errors(
             error=norm(errors) / self.samples**0.5,
@@ -189,7 +189,7 @@ class Iterated(NamedTuple):
 
     def _knows_the_units(self, centre: Centre, units: Tree) -> Array:
         """A metric has not learned them after a warm start, and plain CG never does."""
-        probe = centre.tangent(scattered(centre.wide_x, jnp.int32(0)))
+        probe = centre.tangent(pseudorandom(centre.wide_x, jnp.int32(0)))
         factors = jax.tree.map(ratio, self._metric_in_units(centre, units, probe), probe)
         logs = jax.tree.map(lambda leaf: jnp.log2(jnp.where(leaf == 0, 1, abs(leaf))), factors)
         counted = jax.tree.map(lambda leaf, log: (leaf != 0).astype(log.dtype), factors, logs)
@@ -235,7 +235,7 @@ class Iterated(NamedTuple):
         return local._replace(step=only_if(error > goal, newton, downhill))
 
     def finds_saddle(self, centre: Centre, local: Local, wanted: Array) -> Array:
-        b = centre.tangent(scattered(centre.wide_x, jnp.int32(1)))
+        b = centre.tangent(pseudorandom(centre.wide_x, jnp.int32(1)))
         most = krylov.most_products(tree.size(b), self.tolerances, is_newton=jnp.array(False))
         goes_on = lambda now: wanted & (now.rr > krylov.CHANCE**2) & (now.steps < most)
         shift = 2 * local.rest.zero

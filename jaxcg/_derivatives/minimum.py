@@ -14,8 +14,8 @@ from jaxcg._base import tree
 from jaxcg._base.flow import while_loop
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
-from jaxcg._core.box import Box
 from jaxcg._core.curvature.operator import Centre
+from jaxcg._core.spaces.box import Box
 from jaxcg._derivatives.active_set import face_at
 from jaxcg._derivatives.inverses import Inverse, Local, norm
 

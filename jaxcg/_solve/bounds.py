@@ -10,7 +10,7 @@ import numpy as np
 from jaxcg._base import variables
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
-from jaxcg._core.box import Box
+from jaxcg._core.spaces.box import Box
 
 
 class Bounds(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.tree import ratio
-from jaxcg._core.iteration import Iteration
+from jaxcg._core.run.iteration import Iteration
 from jaxcg._core.state import State
 from jaxcg._core.status import is_running
 from jaxcg.restart import Reason

@@ -15,11 +15,11 @@ from jaxcg._base.products import Rule
 from jaxcg._base.tree import Tree
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.programs import call_compiled
-from jaxcg._core.iteration import initial_state, iterate
-from jaxcg._core.run import check_if_stalled
+from jaxcg._core.run.iteration import initial_state, iterate
+from jaxcg._core.run.loop import check_if_stalled
+from jaxcg._core.run.stopping import NO_LIMITS, UNLIMITED
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
-from jaxcg._core.stopping import NO_LIMITS, UNLIMITED
 from jaxcg._solve.bounds import Bounds, read_bounds
 from jaxcg._solve.chosen import PLAIN_C2, AutomaticBeta, AutomaticWolfe
 from jaxcg._solve.given import Given, copied, given

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcg._core.iteration import Iteration
+from jaxcg._core.run.iteration import Iteration
 from jaxcg._core.state import State
 from jaxcg._solve.history import History, add_row, after_check, first_row
 from jaxcg._solve.progress import Bar

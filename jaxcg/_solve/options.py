@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._compile import context
-from jaxcg._core.stopping import UNLIMITED, Stopping
+from jaxcg._core.run.stopping import UNLIMITED, Stopping
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
 from jaxcg._solve.method import Method, check_method

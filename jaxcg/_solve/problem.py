@@ -26,20 +26,20 @@ from jaxcg._compile.objective import (
     trace_objective,
     with_gradient,
 )
-from jaxcg._core import recovery
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.box import Box
-from jaxcg._core.checks import GradientTest, NewtonTest
 from jaxcg._core.curvature.dense import Dense, OfSquares
 from jaxcg._core.curvature.krylov import Krylov
 from jaxcg._core.curvature.model import Path
-from jaxcg._core.off_bounds import off_bounds
-from jaxcg._core.retraction import Retraction, pulled_back
-from jaxcg._core.run import Solver
-from jaxcg._core.space import Space
+from jaxcg._core.run import recovery
+from jaxcg._core.run.checks import GradientTest, NewtonTest
+from jaxcg._core.run.loop import Solver
+from jaxcg._core.run.stopping import Stopping
+from jaxcg._core.spaces.box import Box
+from jaxcg._core.spaces.off_bounds import off_bounds
+from jaxcg._core.spaces.retraction import Retraction, pulled_back
+from jaxcg._core.spaces.space import Space
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding
-from jaxcg._core.stopping import Stopping
 from jaxcg._solve import chosen
 from jaxcg._solve.bounds import Bounds, box_for
 from jaxcg._solve.given import Given

@@ -15,9 +15,9 @@ from jaxcg._base.roles import SOLVER
 from jaxcg._base.tree import Tree
 from jaxcg._compile.batching import chunked_under_vmap
 from jaxcg._compile.objective import trace
-from jaxcg._core import recovery
 from jaxcg._core.curvature.dense import OfSquares
-from jaxcg._core.run import Run, Solver, run
+from jaxcg._core.run import recovery
+from jaxcg._core.run.loop import Run, Solver, run
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, Status
 from jaxcg._derivatives.implicit import Aids, Ending, Implicit, attach

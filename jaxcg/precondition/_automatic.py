@@ -53,10 +53,13 @@ def jacobian_pays(automatic: Automatic, x: Tree, residuals: int, cost: Cost) -> 
     """
     n = tree.size(x)
     entries = n * (residuals + n)
-    dear = cost.work >= JACOBIAN_WORK * entries or cost.operations > LONGEST_PROBED
+    is_costly = cost.work >= JACOBIAN_WORK * entries or cost.operations > LONGEST_PROBED
     fits = 3 * entries * tree.scalar_dtype(x).itemsize <= _room(automatic, cost)
     return (
-        (entries <= LARGEST_IN_KERNEL or dear) and fits and residuals > 0 and tree.epsilon(x) < 1e-6
+        (entries <= LARGEST_IN_KERNEL or is_costly)
+        and fits
+        and residuals > 0
+        and tree.epsilon(x) < 1e-6
     )
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcg._base import tree
 from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.part import static
-from jaxcg._base.scattered import scattered
+from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._factors import Factor, unit_factor
 from jaxcg.precondition._pair import FIRST_SCALE, Pair, normalised
@@ -59,7 +59,7 @@ def _blurred(change: Tree, seed: Array) -> Tree:
     steps would follow the rounding errors there.
     """
     noise = jnp.sqrt(tree.epsilon(change) * tree.dot(change, change) / tree.size(change))
-    return tree.move(change, noise, scattered(change, seed))
+    return tree.move(change, noise, pseudorandom(change, seed))
 
 
 class FactoredRing(NamedTuple):

@@ -108,7 +108,7 @@ class Rescaled(Rescalable):
         those alone, and might strand them on a plateau. A variable that is smaller than `c` keeps
         their scale, since it may be near zero by chance.
         """
-        steepest_size = tree.leverage(grad, x, tree.ratio(1.0, tree.max_abs(grad)))
+        steepest_size = tree.abs_dot(grad, x, tree.ratio(1.0, tree.max_abs(grad)))
 
         def of_leaf(leaf: Array) -> Array:
             widest = ranges.largest(leaf.real.dtype, 1 / 3)  # a direction has its square
@@ -123,7 +123,7 @@ class Rescaled(Rescalable):
 
     def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
         """The `guess`, cut down to a step that gains what moving x by `FIRST_SHARE` would."""
-        step = tree.ratio(FIRST_SHARE * tree.leverage(grad, x, unit), gg)
+        step = tree.ratio(FIRST_SHARE * tree.abs_dot(grad, x, unit), gg)
         return jnp.where((step > 0) & (step < guess), step, guess)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.scattered import mixed
+from jaxcg._base.pseudorandom import mixed
 from jaxcg._base.tree import Tree
 
 

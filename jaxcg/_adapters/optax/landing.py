@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.tree import Tree
-from jaxcg._core.box import Box
+from jaxcg._core.spaces.box import Box
 
 
 def intended(box: Box, params: Tree, last_update: Tree) -> Tree:

@@ -13,8 +13,8 @@ from jaxcg._base.flow import Flow
 from jaxcg._base.packing import Packing, may_be_sharded
 from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import learn, next_direction
 from jaxcg._core.messages import explain
+from jaxcg._core.search.direction import learn, next_direction
 from jaxcg._core.state import Direction, DirectionScalars, Point, Record, Step
 from jaxcg._solve.method import Method
 from jaxcg.precondition._choice import metric_for

@@ -23,15 +23,16 @@ from jaxcg._base import manual, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
-from jaxcg._core import record, stopping
-from jaxcg._core.box import Box
-from jaxcg._core.direction import can_search, first_memory, initial_direction
-from jaxcg._core.iteration import measured_start
-from jaxcg._core.run import check_if_stalled
-from jaxcg._core.search import search, take_step
+from jaxcg._core import record
+from jaxcg._core.run import stopping
+from jaxcg._core.run.iteration import measured_start
+from jaxcg._core.run.loop import check_if_stalled
+from jaxcg._core.run.stopping import NO_LIMITS, UNLIMITED
+from jaxcg._core.search.direction import can_search, first_memory, initial_direction
+from jaxcg._core.search.line import search, take_step
+from jaxcg._core.spaces.box import Box
 from jaxcg._core.state import Direction, Point, State
 from jaxcg._core.status import Status, is_running
-from jaxcg._core.stopping import NO_LIMITS, UNLIMITED
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.method import Method

@@ -15,12 +15,12 @@ from jax import Array
 from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._adapters.scipy.rules import End, Ended, LostInNoise, Rules, RulesMonitor
-from jaxcg._core.direction import steepest_descent
-from jaxcg._core.iteration import initial_state
-from jaxcg._core.run import Solver, finish, start
+from jaxcg._core.run.iteration import initial_state
+from jaxcg._core.run.loop import Solver, finish, start
+from jaxcg._core.run.stopping import UNLIMITED
+from jaxcg._core.search.direction import steepest_descent
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
-from jaxcg._core.stopping import UNLIMITED
 from jaxcg.precondition._dense import given_matrix
 
 

@@ -18,9 +18,9 @@ from jaxcg._adapters.scipy.loop import HostRun
 from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._adapters.scipy.rules import Rules
 from jaxcg._core.messages import explain
+from jaxcg._core.run.stopping import UNLIMITED, Stopping
 from jaxcg._core.state import State
 from jaxcg._core.status import Status
-from jaxcg._core.stopping import UNLIMITED, Stopping
 from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.chosen import LEARNED_C2, PLAIN_C2
 from jaxcg._solve.method import Method, automatic, check_method

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcg._adapters.scipy.objective import HostObjective
-from jaxcg._core.iteration import Iteration
+from jaxcg._core.run.iteration import Iteration
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding, Status, is_running
 

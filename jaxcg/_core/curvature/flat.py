@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcg._base import tree
 from jaxcg._base.flow import scan
-from jaxcg._base.scattered import scattered
+from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
 from jaxcg._core.curvature import operator
@@ -32,7 +32,7 @@ def least_curvature(eps: float) -> float:
 
 def jitter(x: Tree, sample: Array, eps: float) -> Tree:
     """An offset of a rounding or two in each variable."""
-    offsets = scattered(x, sample * 2**24)
+    offsets = pseudorandom(x, sample * 2**24)
     return jax.tree.map(lambda x, offset: (2 * eps * abs(x)).astype(x.dtype) * offset, x, offsets)
 
 

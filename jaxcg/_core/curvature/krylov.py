@@ -16,7 +16,7 @@ from jaxcg._base import sizes, tree
 from jaxcg._base.flow import Flow
 from jaxcg._base.metric import Curvature
 from jaxcg._base.part import Part, static
-from jaxcg._base.scattered import scattered
+from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
 from jaxcg._core.curvature.model import Model, Newton, is_settled
@@ -168,7 +168,7 @@ class _System(NamedTuple):
         is_newton = old.which == NEWTON
         downhill = tree.negate(tree.multiply(units, centre.uphill))
         roomy = lambda v: with_room(centre, self.scales, units, v)
-        b = roomy(tree.where(is_newton, downhill, scattered(downhill, old.which)))
+        b = roomy(tree.where(is_newton, downhill, pseudorandom(downhill, old.which)))
         shift = self.shift(is_newton)
         most = most_products(tree.size(units), self.tolerances, is_newton)
         most = jnp.minimum(most, budget - old.evaluations)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._base import ranges, tree
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
-from jaxcg._core.space import Space
+from jaxcg._core.spaces.space import Space
 
 
 class Centre(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcg._base import tree
 from jaxcg._base.flow import Flow
-from jaxcg._base.scattered import scattered
+from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._core.curvature.model import without_curvature
 from jaxcg._core.curvature.operator import Centre, Product, sizes_of
@@ -102,7 +102,7 @@ def equilibrated(
         def probe(carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
             largest, along_x, count = carry
             is_x = needs_x & (count == first)
-            signs = jax.tree.map(jnp.sign, scattered(x, count * 2**24))
+            signs = jax.tree.map(jnp.sign, pseudorandom(x, count * 2**24))
             along = tree.scale(jnp.where(is_x, share, jnp.zeros_like(along_x)), x)
             offset = tree.where(is_x, along, tree.multiply(old.steps, signs))
             offset = centre.tangent(centre.space.inwards(offset, centre.x))

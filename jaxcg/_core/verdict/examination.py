@@ -15,9 +15,9 @@ from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import ROUNDINGS, SURE_ROUNDINGS, Tolerances, tolerances_at
-from jaxcg._core.direction import expected_gain
-from jaxcg._core.driver import UNBOUNDED_BELOW
-from jaxcg._core.search import Evaluation, measurement_at
+from jaxcg._core.search.direction import expected_gain
+from jaxcg._core.search.driver import UNBOUNDED_BELOW
+from jaxcg._core.search.line import Evaluation, measurement_at
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, found_lower, is_cut_off, is_running
 from jaxcg._core.verdict.moves import Moves, Reached, walk

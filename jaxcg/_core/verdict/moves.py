@@ -24,7 +24,7 @@ from jaxcg._base.tree import Tree
 from jaxcg._core.curvature.model import Model, Path
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import Tolerances
-from jaxcg._core.search import Evaluation
+from jaxcg._core.search.line import Evaluation
 from jaxcg._core.status import Finding
 
 HALVINGS = 2  # of a move, from one rung of a ray to the next

@@ -11,7 +11,7 @@ from jaxcg._base.part import Conditions, all_hold
 from jaxcg._base.tree import Scalar
 from jaxcg._core import record
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.driver import Outcome
+from jaxcg._core.search.driver import Outcome
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
 

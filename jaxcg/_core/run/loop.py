@@ -9,9 +9,9 @@ from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.checks import Check, GradientTest, is_stationary
-from jaxcg._core.iteration import Iteration, initial_state, iterate
-from jaxcg._core.recovery import Recovery
+from jaxcg._core.run.checks import Check, GradientTest, is_stationary
+from jaxcg._core.run.iteration import Iteration, initial_state, iterate
+from jaxcg._core.run.recovery import Recovery
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, is_running
 

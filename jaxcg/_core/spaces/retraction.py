@@ -16,12 +16,12 @@ from jax import Array
 from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flow import only_if
-from jaxcg._base.scattered import scattered
+from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import TracedObjective
-from jaxcg._core import penalty
-from jaxcg._core.box import Box
-from jaxcg._core.space import Space
+from jaxcg._core.spaces import penalty
+from jaxcg._core.spaces.box import Box
+from jaxcg._core.spaces.space import Space
 from jaxcg._core.state import Direction, Point, State, Step
 from jaxcg._core.status import Finding
 from jaxcg.linesearch import Line, Trial
@@ -59,7 +59,7 @@ class Retraction(Space):
 
     def _leaves_box(self, x: Tree) -> Array:
         """Whether R takes any of three points on its faces out of the box."""
-        noise = scattered(x, jnp.int32(0))
+        noise = pseudorandom(x, jnp.int32(0))
         is_first = lambda leaf: jnp.arange(leaf.size).reshape(leaf.shape) == 0
         first = jax.tree.map(lambda leaf: jnp.where(is_first(leaf), 1, -jnp.ones_like(leaf)), x)
         far = 2 * tree.max_abs(x)

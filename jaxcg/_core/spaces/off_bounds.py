@@ -16,7 +16,7 @@ from jaxcg._base.flow import while_loop
 from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Expansion
-from jaxcg._core.box import Box
+from jaxcg._core.spaces.box import Box
 
 
 class _OffBounds(Part):

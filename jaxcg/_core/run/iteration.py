@@ -9,13 +9,14 @@ from jaxcg._base import tree
 from jaxcg._base.flow import Flow
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
-from jaxcg._core import record, stopping
+from jaxcg._core import record
 from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.curvature import hessian
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import tolerances_at
-from jaxcg._core.direction import first_memory, initial_direction, learn, next_direction
-from jaxcg._core.search import Evaluation, measurement_at, search, take_step
+from jaxcg._core.run import stopping
+from jaxcg._core.search.direction import first_memory, initial_direction, learn, next_direction
+from jaxcg._core.search.line import Evaluation, measurement_at, search, take_step
 from jaxcg._core.state import Point, State, direction_of
 
 

@@ -12,10 +12,10 @@ from jaxcg._base.part import Part
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import expected_gain
+from jaxcg._core.run.stopping import Stopping, apply_limits, meets_tolerance
+from jaxcg._core.search.direction import expected_gain
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Finding, Status, found_lower, is_cut_off, is_running
-from jaxcg._core.stopping import Stopping, apply_limits, meets_tolerance
 from jaxcg._core.verdict.examination import Report, examine
 
 DUE = 1e-5  # any sooner, most first checks would fail

@@ -9,7 +9,7 @@ from jaxcg._base import tree
 from jaxcg._base.code import first_of
 from jaxcg._base.metric import Site
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import expected_gain, steepest_descent
+from jaxcg._core.search.direction import expected_gain, steepest_descent
 from jaxcg._core.state import State
 from jaxcg._core.status import Status, found_lower, is_failure, is_running
 from jaxcg._core.verdict.examination import Report

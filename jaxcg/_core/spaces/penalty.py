@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
-from jaxcg._base.scattered import scattered
+from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import TracedObjective
-from jaxcg._core.space import Space
+from jaxcg._core.spaces.space import Space
 
 Retract = Callable[[Tree], Tree]
 
@@ -25,7 +25,7 @@ def stiffness(
     objective: TracedObjective, retract: Retract, ambient: Space, x: Tree, grad: Tree
 ) -> Array:
     """κ: the mean curvature of the variables that R moves, by one finite difference."""
-    noise = scattered(x, jnp.int32(0))
+    noise = pseudorandom(x, jnp.int32(0))
     bound = jax.tree.map(jnp.not_equal, jax.jvp(retract, (x,), (noise,))[1], noise)
     only = lambda v: jax.tree.map(lambda bound, v: jnp.where(bound, v, 0), bound, v)
     norm = lambda v: jnp.sqrt(tree.dot(only(v), only(v)))

@@ -24,7 +24,7 @@ def _hashed(like: Array, first: Array) -> Array:
     return jnp.zeros_like(like) + bits.astype(like.dtype) * (math.sqrt(3) / 2**31)
 
 
-def scattered(like: Tree, seed: Array) -> Tree:
+def pseudorandom(like: Tree, seed: Array) -> Tree:
     """Uniform numbers of unit variance, from a hash of each entry's place and an int32 `seed`."""
 
     def of_leaf(place: int, leaf: Array) -> Array:

@@ -11,8 +11,8 @@ from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
 from jaxcg._core import record
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.direction import descent_after
-from jaxcg._core.driver import Outcome, Tried, run_search
+from jaxcg._core.search.direction import descent_after
+from jaxcg._core.search.driver import Outcome, Tried, run_search
 from jaxcg._core.state import Direction, Point, State, Step, direction_of, evaluations
 from jaxcg._core.status import is_running
 from jaxcg.linesearch import Line, Trial

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcg._base import ranges, tree
 from jaxcg._base.tree import Tree
-from jaxcg._core.space import Space
+from jaxcg._core.spaces.space import Space
 from jaxcg._core.state import Direction, Point, State, Step
 from jaxcg.linesearch import Line, Trial
 

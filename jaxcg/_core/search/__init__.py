@@ -1,0 +1,1 @@
+"""The direction of an iteration, and the search along it."""

@@ -1,0 +1,1 @@
+"""Where the variables may go: anywhere, between bounds, or on the set of a retraction."""
