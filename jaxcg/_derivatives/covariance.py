@@ -96,15 +96,18 @@ def _undetermined(found: Spectrum, directions: Array, root: Array) -> Array:
     return jnp.any(is_moved, axis=0) | (doubt > MOST_NOISE)
 
 
-def _is_rounding(errors: Array, length: Array, x: Array, count: Array, eps: float) -> Array:
+def _is_rounding(
+    errors: Array, length: Array, measured: hessian.Hessian, count: Array, eps: float
+) -> Array:
     """Whether rounding shows in residuals of this `length`, and makes `errors` that look real.
 
-    Both those and x are in the variables' units. An exact fit's errors are plainly negligible.
+    Those are in the variables' units. An exact fit's are negligible beside the size of the model.
     """
-    terms = matrices.row_norms(x[None])[0]
+    terms = matrices.row_norms(measured.x[None])[0]
+    whole = matrices.row_norms(product(measured.x, measured.rows)[None])[0]
     share = eps * terms / 4 / length
     shows = 2 * share / jnp.sqrt(count) + share**2 > MOST_NOISE
-    return shows & (jnp.max(errors) > eps ** (2 / 3) * terms)
+    return shows & (jnp.max(errors) > eps ** (2 / 3) * whole)
 
 
 def uncertainty(fit: Fit) -> Uncertainty:
@@ -158,7 +161,7 @@ def uncertainty(fit: Fit) -> Uncertainty:
         is_known = fit.absolute & (not fit.robust)
         per_freedom = lax.rsqrt(jnp.maximum(freedom, 1))
         errors = length * per_freedom * of_slopes.roots * matrices.row_norms(root.T)
-        is_rounding = _is_rounding(errors, length, of_slopes.x, count, eps)
+        is_rounding = _is_rounding(errors, length, of_slopes, count, eps)
         undetermined |= ~is_known & ((freedom <= 0) | is_rounding)
         sound &= (count >= 0) & (count <= residuals.size)
         if fit.robust:

@@ -55,12 +55,8 @@ def jacobian_pays(automatic: Automatic, x: Tree, residuals: int, cost: Cost) -> 
     entries = n * (residuals + n)
     is_costly = cost.work >= JACOBIAN_WORK * entries or cost.operations > LONGEST_PROBED
     fits = 3 * entries * tree.scalar_dtype(x).itemsize <= _room(automatic, cost)
-    return (
-        (entries <= LARGEST_IN_KERNEL or is_costly)
-        and fits
-        and residuals > 0
-        and tree.epsilon(x) < 1e-6
-    )
+    pays = entries <= LARGEST_IN_KERNEL or is_costly
+    return pays and fits and residuals > 0 and tree.epsilon(x) < 1e-6
 
 
 def choose(

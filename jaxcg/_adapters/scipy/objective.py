@@ -1,38 +1,16 @@
 """A SciPy user's function, called as SciPy would call it: on NumPy arrays, in Python."""
 
 import contextlib
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcg._adapters.scipy import tracing
 from jaxcg._adapters.scipy.differences import Differences
 
 OUT_OF_DOMAIN = (ValueError, ArithmeticError, AssertionError, RuntimeWarning)
-AGREEMENT = 0.05  # between a traced slope and a difference of the real function
-
-
-class _Watched(np.ndarray):
-    """An array whose views and copies can be found for as long as something keeps them."""
-
-    alive: weakref.WeakValueDictionary[int, Any]
-
-    def __array_finalize__(self, source: Any) -> None:
-        if (alive := getattr(source, "alive", None)) is not None:
-            self.alive = alive
-            alive[id(self)] = self
-
-
-def _keeps_arrays(fun: Callable[[np.ndarray], Any], x: np.ndarray) -> bool:
-    """Whether a call leaves behind its argument, or an array that was made from it."""
-    watched = x.view(_Watched)
-    watched.alive = weakref.WeakValueDictionary()
-    before = jax.live_arrays()
-    fun(watched)
-    known = set(map(id, before))
-    return bool(watched.alive) or any(id(array) not in known for array in jax.live_arrays())
 
 
 class HostObjective:
@@ -117,22 +95,9 @@ class HostObjective:
         return abs(a - b) <= self.eps**0.5 * max(abs(b), scale)
 
     def _trace(self, x: np.ndarray, value: float) -> None:
-        """Use JAX's gradient if the traced function is the real one, in value and in slope."""
-        try:
-            with self.settings():
-                both = jax.value_and_grad(lambda x: self._fun(x, *self._args).reshape(()))
-                traced = jax.jit(both).lower(x).compile()
-                traced_value, grad = jax.device_get(traced(x))
-        except Exception:  # the function itself has run, so the fault is in tracing it
-            return
-        drawn = np.random.default_rng(0).choice([-1.0, 1.0], x.size)
-        for signs in (np.where(grad == 0, drawn, np.sign(grad)), drawn):
-            steps, rise, bend = self.differences.rise_along(x, value, signs)
-            slack = AGREEMENT * abs(grad) @ abs(steps) + abs(bend) + 30 * self.eps * abs(value)
-            if abs(rise - grad @ steps) > slack:
-                return
-        if self._close(float(traced_value), value, float(abs(grad) @ abs(x))):
-            self._traced = traced
+        fun = lambda x: self._fun(x, *self._args)
+        with self.settings():
+            self._traced = tracing.faithful_trace(fun, self.differences, x, value)
 
     def start(self, x: np.ndarray) -> None:
         """Find out what kind of function this is. The first value is kept for `with_grad`."""
@@ -141,8 +106,7 @@ class HostObjective:
         if self._jac is not None or not np.isfinite(value):
             return
         self.differences.eps = self.eps
-        # Tracing a function that records things would leave tracers among its records.
-        if self._returns_jax and not _keeps_arrays(self._call, x):
+        if self._returns_jax and not tracing.keeps_arrays(self._call, x):
             self._trace(x, value)
         if self._traced is not None:
             self._first.clear()
