@@ -25,7 +25,10 @@ _last_reduction: contextvars.ContextVar[list[Array] | None] = contextvars.Contex
 
 
 def once(tree: Tree) -> Tree:
-    """`tree`, which XLA then works out once, and not again in each kernel that reads it."""
+    """`tree`, which XLA then works out once, and not again in each kernel that reads it.
+
+    `python -m benchmarks.compiling first` shows what that saves.
+    """
     if manual.manual_axes():  # one barrier would make each leaf vary wherever any of them does
         return jax.tree.map(lax.optimization_barrier, tree)
     return lax.optimization_barrier(tree)
@@ -45,7 +48,8 @@ def after(event: Array, tree: Tree) -> Tree:
     """`tree`, which XLA cannot begin to use until it knows `event`.
 
     Otherwise XLA works out all that it can as early as it can, before a loop too, and stores it.
-    A barrier would store a large tree, so that one is selected by the event instead.
+    A barrier would store a large tree, so that one is selected by the event instead. Each
+    use saves up to two vectors in `python -m benchmarks.speed memory`.
     """
     if not _is_large(tree):
         return once((event, tree))[1]
@@ -57,7 +61,8 @@ def reducing_in_turn(first: Array, like: Tree) -> Iterator[None]:
     """If vectors `like` this are large, make each reduction traced here wait for the one before.
 
     On a CPU, XLA stores what it is about to reduce, unless that is a plain product. And it starts
-    all the reductions that it can at once. In turn, they share one vector of memory.
+    all the reductions that it can at once. In turn, they share one vector of memory, as the row
+    with bounds in `python -m benchmarks.speed memory` shows.
     """
     token = _last_reduction.set([first] if _is_large(like) else None)
     try:

@@ -30,6 +30,6 @@ def _hash(words: Array) -> Array:
 
 def checksum(data: Tree) -> Array:
     """A hash of 24 bits, which a float32 holds exactly."""
-    arrays = tree.once(jax.tree.leaves(tree.stop_gradient(data)))
+    arrays = tree.once(jax.tree.leaves(tree.stop_gradient(data)))  # or XLA hashes constants, slowly
     sums = jnp.stack([jnp.int32(0), *(_hash(_words(array)) for array in arrays)])
     return (_hash(sums) >> 8).astype(jnp.float32)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import matrices, tree
+from jaxcg._base import matrices
 from jaxcg._base.flat import by_entry, flatten, unflatten
 from jaxcg._base.flow import Flow, scan
 from jaxcg._base.matrices import product
@@ -56,9 +56,9 @@ def conjugated(rows: Array, second: Array) -> Conjugated:
     def turn(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         work, pivots = carry
         curvatures = jnp.sum(work[:, : m + n] * dual(work), axis=1)
-        stiffness = tree.once(jnp.where(pivots < 0, abs(curvatures), -1))
+        stiffness = jnp.where(pivots < 0, abs(curvatures), -1)
         k = jnp.min(jnp.where(stiffness == jnp.max(stiffness), index, n))
-        row = tree.once(matrices.entry(work, k))
+        row = matrices.entry(work, k)
         products = jnp.where(pivots < 0, product(work[:, : m + n], dual(row)), 0)
         pivot = jnp.max(abs(products))
         shares = ratio(products, jnp.where(matrices.entry(products, k) < 0, -pivot, pivot))

@@ -179,7 +179,6 @@ class _System(NamedTuple):
         times = lambda v: scaled_product(self.product, self.scales, units, v)
         found = conjugate_gradients(times, b, shift, goes_on, flow)
 
-        downhill = tree.negate(tree.multiply(units, centre.after(found.steps).uphill))
         newton = self.newton(found, units, tree.subtract(downhill, roomy(downhill)))
         return _Solves(
             which=old.which + 1,
@@ -234,7 +233,7 @@ class Krylov(Part):
         product = Product(objective, centre, self.affordable and objective.has_products(centre.x))
         scales = equilibrated(product, centre, tolerances, budget, flow)
         limits = tolerances.limits(scales.norm2, jnp.where(scales.along_x > 0, scales.along_x, 0))
-        units = units_of(centre.after(scales.norm2), tolerances, scales)
+        units = units_of(centre, tolerances, scales)
         steepest = tree.max_abs(tree.multiply(units, centre.uphill)) ** 2
         system = _System(product, tolerances, scales, limits, steepest)
         found = _solves(system, units, budget, flow)

@@ -135,7 +135,6 @@ def _after_trial(
     searcher: Searcher, line: Line, limits: _Limits, now: _Trying, tried: Tried
 ) -> tuple[_Trying, Array | None]:
     """The next state and, of several trials, the index of the one that counts."""
-    line, limits = tree.after(now.outcome.gradients, (line, limits))
     trial = tried.trial
     search = _normalised(searcher.update(line, now.search, trial), line)
     search = search._replace(accepted=search.accepted | tried.suffices)

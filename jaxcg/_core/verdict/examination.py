@@ -128,7 +128,7 @@ def examine(
     largest = jnp.where(
         tolerances.stalled & ~passes, tolerances.eps**0.5 * end, UNBOUNDED_BELOW * end
     )
-    overflows = tree.max_abs(tree.after(spent, state.x)) > largest
+    overflows = tree.max_abs(state.x) > largest
     finding = first_of(
         ((budget > 0) & overflows, Finding.ENDLESS),
         (walked.finding != Finding.NONE.value, walked.finding),
