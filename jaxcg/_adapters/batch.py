@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxcg._adapters import chunks
@@ -117,9 +117,7 @@ def _batch(
         own = iter(row)
         mixed = [leaf if axis is None else next(own) for leaf, axis in pairs]
         x, data, bounds = jax.tree.unflatten(structure, mixed)
-        return solve(
-            user._replace(data=data), x, bounds, quiet, lambda run: lax.stop_gradient(run())
-        )
+        return solve(user._replace(data=data), x, bounds, quiet, own_batch=True)
 
     bar = Bar("problem", len(rows[0])) if options.progress else None
     return Batch(solve_one, rows, chunk, bar)

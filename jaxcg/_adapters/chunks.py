@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxcg._base import sizes
 from jaxcg._compile import context
-from jaxcg._compile.batching import map_problems
 from jaxcg._compile.programs import with_program
 from jaxcg._solve.progress import Bar
 from jaxcg._solve.solve import Solved
@@ -33,11 +33,27 @@ class Batch(NamedTuple):
 
 
 def on_one_device(batch: Batch, index: Array) -> Solved:
-    """Solve the problems in `index`. The bar does not count an index past the last row."""
+    """Solve the problems in `index`, piece by piece. An index past the last row repeats that row.
 
-    bar = batch.bar
-    done = None if bar is None else lambda real, solved: bar.count(real & (solved[0].status > 0))
-    return map_problems(batch.solve, batch.rows, index, batch.chunk, done)
+    The pieces are read where they lie, which saves a padded copy of all the data.
+    """
+    count, bar = len(batch.rows[0]), batch.bar
+
+    def solve_piece(index: Array) -> Solved:
+        solved = jax.vmap(batch.solve)([leaf[jnp.minimum(index, count - 1)] for leaf in batch.rows])
+        if bar is not None:
+            bar.count((index < count) & (solved[0].status > 0))
+        return solved
+
+    own = sum(math.prod(leaf.shape[1:]) for leaf in batch.rows)
+    most = batch.chunk or max(sizes.PIECE_NUMBERS // max(own, 1), 1)
+    if bar is not None:
+        most = min(most, max(sizes.REPORTED, len(index) // sizes.REPORTS))
+    if (turns := math.ceil(len(index) / most)) == 1:
+        return solve_piece(index)
+    padded = jnp.pad(index, (0, -len(index) % turns), constant_values=count)
+    solved = lax.map(solve_piece, padded.reshape(turns, -1))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(index)], solved)
 
 
 def devices_for(leaves: list[Any], axes: list[int | None], count: int) -> tuple[Mesh, Any] | None:

@@ -1,7 +1,7 @@
 """Control flow, kept apart so that `Unrolled` and the SciPy adapter can swap in their own."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -90,6 +90,29 @@ class Flow:
     def without_derivatives(self) -> "Flow":
         """The flow for work that no derivative passes through."""
         return self
+
+
+class Stages(NamedTuple):
+    """A computation that steps until it has to be settled, for as long as it is live."""
+
+    begin: Callable[[], Any]
+    is_stepping: Callable[[Any], Array]
+    step: Callable[[Any], Any]
+    settle: Callable[[Any], Any]
+    is_live: Callable[[Any], Array]
+    result: Callable[[Any], Any]
+
+    def finish(self, first: Any, flow: Flow) -> Any:
+        def cycle(now: Any) -> Any:
+            with jax.named_scope("iterations"):
+                now = flow.until_check(self.is_stepping, self.step, now)
+            with jax.named_scope("check"):
+                return self.settle(now)
+
+        return flow.cycles(self.is_live, cycle, first)
+
+    def run(self, flow: Flow) -> Any:
+        return self.result(self.finish(self.begin(), flow))
 
 
 @jax.custom_batching.custom_vmap

@@ -25,13 +25,13 @@ class Role(NamedTuple):
     signature: str
 
     def error(self, fault: str) -> SignatureError:
-        return SignatureError(f"{self.name} must be {self.signature}. {fault}")
+        return SignatureError(f"{self.name} {fault}. It must be {self.signature}.")
 
     def check(self, function: Any) -> None:
         if isinstance(function, type):
-            raise self.error(f"It is a class; make one with {function.__name__}().")
+            raise self.error(f"is a class; make one with {function.__name__}()")
         if not callable(function):
-            raise self.error(f"It is {function!r}.")
+            raise self.error(f"is {function!r}")
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         try:
@@ -40,17 +40,17 @@ class Role(NamedTuple):
             raise
         except NOT_TRACEABLE as error:
             raise self.error(
-                "JAX cannot trace it. Write it with jax.numpy in place of NumPy or math, and with "
-                "jnp.where in place of `if`."
+                "cannot be traced by JAX: write it with jax.numpy in place of NumPy or math, and "
+                "with jnp.where in place of `if`"
             ) from error
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise self.error(f"Calling it raised {type(error).__name__}: {error}") from error
+            raise self.error(f"raised {type(error).__name__}: {error}") from error
 
     def scalar(self, function: Callable[[Any], Any], argument: Any, dtype: Any) -> Array:
         """Its answer, which has to be one number."""
         answer = self.call(function, argument)
         if not jax.tree_util.all_leaves([answer]) or isinstance(answer, str) or jnp.ndim(answer):
-            raise self.error(f"It must return a scalar, but returned {_described(answer)}.")
+            raise self.error(f"must return a scalar, but returned {_described(answer)}")
         return jnp.asarray(answer, dtype)
 
     def vector(self, function: Callable[[Tree], Tree], x: Tree) -> Tree:
@@ -58,9 +58,7 @@ class Role(NamedTuple):
         answer = self.call(function, x)
         is_alike = len({jax.tree.structure(answer), jax.tree.structure(x)}) == 1
         if not is_alike or _shapes(answer) != _shapes(x):
-            raise self.error(
-                f"It returned {_described(answer)}; the parameters are {_described(x)}."
-            )
+            raise self.error(f"returned {_described(answer)}; the parameters are {_described(x)}")
         return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), answer, x)
 
 
@@ -84,7 +82,7 @@ LINE_SEARCH = Role(
     "perhaps `probe(line, search, value)`, each of which returns a `Search`",
 )
 INITIAL_STEP = Role("initial_step", "a number, or a function `initial_step(line) -> scalar`")
-PRECONDITIONER = Role("A preconditioner", "a function `preconditioner(v) -> M⁻¹v`")
+PRECONDITIONER = Role("The preconditioner", "a function `preconditioner(v) -> M⁻¹v`")
 INITIAL = Role("LimitedMemory's initial", "a function `initial(x, v) -> M⁻¹v`")
 RESIDUALS = Role("residuals", "a function `residuals(x, *args) -> arrays`")
 RETRACT = Role("retract", "a function `retract(x) -> x`")

@@ -38,7 +38,12 @@ MOST_PRODUCTS = 200
 # Batches, in numbers of variables and data.
 CHUNK_NUMBERS = 2**15  # in a chunk on a CPU, where it should stay in the cache
 CHUNK_PROBLEMS = 8, 128  # smaller chunks are all overhead, and larger ones all waiting
-REPORTED = 1024  # problems that are solved one by one, between two calls to a progress bar
+QUICK_PROBLEMS = 256  # lanes of the quick pass, whose work on each is slight
+QUICK_VARIABLES = 10  # the most that it takes, since its program grows with their cube
+ACCELERATOR_PROBLEMS = 2**17  # lanes that fill a GPU. With more, the hard problems would cost more
+PIECE_NUMBERS = 2**26  # of the problems whose derivatives `minimize_batch` takes at once
+REPORTED = 1024  # problems between two calls to a progress bar, at least
+REPORTS = 32  # calls to it, at most
 ACCELERATOR_NUMBERS = 2**29  # in a chunk elsewhere, with its working memory: 2 GiB in float32
 LARGEST_IN_KERNEL = 4095  # entries in an array; XLA hands a longer sum to a library
 LARGEST_MATRIX_IN_KERNEL = 2**15  # entries in one that only multiplies vectors

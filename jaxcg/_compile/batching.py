@@ -1,12 +1,14 @@
-"""Works through a batch of problems in chunks, for `jax.vmap` and `minimize_batch` alike.
+"""The rule by which a run is batched, for `jax.vmap` and `minimize_batch` alike.
 
 Left to itself, `vmap` runs every problem in lockstep: all wait for the slowest, and all their
 working memory is needed at once.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from itertools import compress
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcg._base import sizes, tree
-from jaxcg._compile import jaxprs
-
-Out = TypeVar("Out")
+from jaxcg._base import manual, sizes, tree
+from jaxcg._base.flow import Flow, Stages
+from jaxcg._compile import jaxprs, lanes
+from jaxcg._compile.objective import Traced
 
 # On a CPU these are calls to a library, or loops of their own. Any other operation is taken to be
 # plain arithmetic, so that a new primitive in JAX changes nothing.
@@ -41,17 +43,6 @@ def _fits_in_a_kernel(equation: core.JaxprEqn) -> bool:
     return hands_on or max(entries, default=0) <= sizes.LARGEST_IN_KERNEL
 
 
-def is_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    """Whether a solve is small enough to run as one loop of machine code on a CPU."""
-    return all(map(_fits_in_a_kernel, jaxprs.equations(jaxpr)))
-
-
-def chunk_size(numbers: int) -> int:
-    """On a CPU, for problems that each have so many `numbers` of their own."""
-    fitting = sizes.CHUNK_NUMBERS // max(numbers, 1)
-    return int(np.clip(fitting, *sizes.CHUNK_PROBLEMS)) if fitting else 1
-
-
 def _working_numbers(jaxpr: core.Jaxpr) -> int:
     """About the most that one solve holds at once: a few times its largest result or loop."""
     size = lambda variable: math.prod(getattr(variable.aval, "shape", ()))
@@ -59,84 +50,133 @@ def _working_numbers(jaxpr: core.Jaxpr) -> int:
     return 3 * max((total for total in totals if isinstance(total, int)), default=0)
 
 
-def map_problems(
-    solve: Callable[[list[Array]], Out],
-    rows: list[Array],
-    index: Array,
-    most: int | None = None,
-    done: Callable[[Array, Out], None] | None = None,
-) -> Out:
-    """`solve(row)` for the rows in `index`, with at most `most` in lockstep.
+def chunk_size(numbers: int) -> int:
+    """The lanes on a CPU, for problems that each have so many `numbers` of their own."""
+    fitting = sizes.CHUNK_NUMBERS // max(numbers, 1)
+    return int(np.clip(fitting, *sizes.CHUNK_PROBLEMS)) if fitting else 1
 
-    An index past the last row repeats that row. `done` sees the outputs of each chunk, and which
-    of its problems are no such repeats.
-    """
-    count = len(rows[0])
-    first = [leaf[0] for leaf in rows]
-    traced = jaxprs.trace(solve, first)
-    evaluate = traced.evaluator()
-    solve = lambda row: evaluate(traced.constants, row)
-    own = sum(leaf.size for leaf in jax.tree.leaves((first, traced.shapes)))
 
-    def solve_rows(index: Array) -> Out:
-        """They are read where they lie, which saves a padded copy of all the data."""
-        chunk = [leaf[jnp.minimum(index, count - 1)] for leaf in rows]
-        return jaxprs.in_kernels(jax.vmap(solve) if index.ndim else solve, chunk)
+class Shortcut(Protocol):
+    """A pytree. The result of its stages is `(is_done, result, later start)`."""
 
-    def in_chunks(most: int) -> Out:
-        def solve_chunk(index: Array) -> Out:
-            outputs = lax.map(solve_rows, index) if most == 1 else solve_rows(index)
-            if done is not None:
-                done(index < count, outputs)
-            return outputs
+    def applies(self, start: Any) -> bool: ...
+    def stages(self, start: Any) -> Stages: ...
 
-        length = most if most > 1 else len(index) if done is None else sizes.REPORTED
-        if (turns := math.ceil(len(index) / length)) == 1:
-            return solve_chunk(index)
-        padded = jnp.pad(index, (0, -len(index) % turns), constant_values=count)
-        outputs = lax.map(solve_chunk, padded.reshape(turns, -1))
-        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(index)], outputs)
 
-    # A solve that compiles to one kernel is no faster in a batch, so a CPU runs them one by one.
-    on_cpu = 1 if is_one_kernel(traced.jaxpr) else most or chunk_size(own)
-    fitting = sizes.ACCELERATOR_NUMBERS // max(own + _working_numbers(traced.jaxpr), 1)
-    elsewhere = most or max(fitting, 1)
-    if min(on_cpu, len(index)) == min(elsewhere, len(index)):
-        return in_chunks(on_cpu)
+class _Problem(NamedTuple):
+    """Every array that it depends on is a leaf."""
+
+    start: Any
+    traced: Stages  # of `Traced`. Its `begin` takes the start
+    shortcut: Any
+
+    def stages(self) -> Stages:
+        begin, *rest = (functools.partial(one.run, one.constants) for one in self.traced)
+        return Stages(functools.partial(begin, self.start), *rest)
+
+
+class _Plan(NamedTuple):
+    """What the traces of a problem show."""
+
+    results: Any  # their shapes
+    is_one_kernel: bool  # whether it is small enough to run as one loop of machine code on a CPU
+    working_numbers: int
+
+
+def _zeros(shapes: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+
+def _solved(
+    plan: _Plan, problem_at: Callable[[Array], _Problem], count: int, widths: tuple[int, int]
+) -> Any:
+    """`widths` are the lanes for the shortcut and for the run."""
+    of_shortcut, of_run = (min(width, count) for width in widths)
+    problems = jnp.arange(count, dtype=jnp.int32)
+    results = _zeros(plan.results, count)
+    work = lanes.Work(problem_at, _Problem.stages, problems, jnp.int32(count), results)
+    first = problem_at(problems[0])
+    if first.shortcut is not None and first.shortcut.applies(first.start):
+        start = jax.eval_shape(lambda: first.start)
+        room = jnp.zeros(count, bool), results, _zeros(start, count)
+        quick = work._replace(stages=lambda one: one.shortcut.stages(one.start), results=room)
+        is_done, results, starts = lanes.in_lanes(quick, of_shortcut)
+        later = lambda i: problem_at(i)._replace(start=jax.tree.map(lambda rows: rows[i], starts))
+        (left,) = jnp.nonzero(~is_done, size=count)
+        number = jnp.sum(~is_done, dtype=jnp.int32)
+        work = lanes.Work(later, _Problem.stages, left.astype(jnp.int32), number, results)
+    return lanes.one_by_one(work) if of_run == 1 else lanes.in_lanes(work, of_run)
+
+
+def _on_each_platform(plan: _Plan, problem_at: Any, count: int, own_numbers: int) -> Any:
+    """A solve that compiles to one kernel is no faster in lanes, so a CPU runs those one by one."""
+    on_cpu = sizes.QUICK_PROBLEMS, 1 if plan.is_one_kernel else chunk_size(own_numbers)
+    fitting = sizes.ACCELERATOR_NUMBERS // max(own_numbers + plan.working_numbers, 1)
+    elsewhere = int(np.clip(fitting, 1, sizes.ACCELERATOR_PROBLEMS))
+    solved = functools.partial(_solved, plan, problem_at, count)
     return lax.platform_dependent(
-        cpu=lambda: in_chunks(on_cpu), default=lambda: in_chunks(elsewhere)
+        cpu=lambda: solved(on_cpu), default=lambda: solved((elsewhere, elsewhere))
     )
 
 
-def chunked_under_vmap(function: Callable[[], Out]) -> Out:
-    """`function()`, with a rule for `vmap`. No derivative passes through it."""
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return lax.stop_gradient(function())
-    traced = jaxprs.trace(function)
-    evaluate = traced.evaluator()
-    solve = jax.custom_batching.custom_vmap(lambda given: jaxprs.in_kernels(evaluate, given))
+def _batched(plan: _Plan, shape: tuple[int, ...], mapped: Any) -> Callable[[_Problem], Any]:
+    """Solves a batch of this `shape`. For each leaf, `mapped` says which of its axes that has."""
+
+    @jax.custom_batching.custom_vmap
+    def solve(given: _Problem) -> Any:
+        if not shape:
+            return jaxprs.in_kernels(lambda: given.stages().run(Flow()))
+        leaves, structure = jax.tree.flatten(given)
+        pairs = list(zip(leaves, mapped, strict=True))
+
+        def problem_at(number: Array) -> _Problem:
+            index = jnp.unravel_index(number, shape)
+            return structure.unflatten(leaf[tuple(compress(index, has))] for leaf, has in pairs)
+
+        own = {id(leaf): math.prod(leaf.shape[sum(has) :]) for leaf, has in pairs if any(has)}
+        numbers = sum(own.values()) + sum(leaf.size for leaf in jax.tree.leaves(plan.results))
+        found = _on_each_platform(plan, problem_at, math.prod(shape), numbers)
+        return jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), found)
 
     @solve.def_vmap
-    def _in_chunks(count: int, batched: list[list[bool]], constants: list[Any]) -> tuple[Any, Any]:
-        given = list(zip(constants, *batched, strict=True))
-        rows = [constant for constant, own in given if own]
-
-        def solve_one(row: list[Array]) -> Out:
-            entries = iter(row)
-            return evaluate([next(entries) if own else shared for shared, own in given])
-
-        meshes = (jax.typeof(constant).sharding.mesh for constant in constants)
-        if (
-            any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
-            or not isinstance(count, int)
-            or count == 0
-        ):
-            outputs = jax.vmap(solve_one)(rows)
+    def _with_one_more_axis(count: int, batched: list[Any], given: _Problem) -> tuple[Any, Any]:
+        flags = jax.tree.leaves(batched)
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(given))
+        is_sharded = any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+        if is_sharded or not isinstance(count, int) or count == 0:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+            found = jax.vmap(solve.fun, (axes,))(given)
         else:
-            index = jnp.arange(count, dtype=jnp.int32)
-            outputs = chunked_under_vmap(lambda: map_problems(solve_one, rows, index))
-        return outputs, jax.tree.map(lambda _: True, outputs)
+            more = [(flag, *has) for flag, has in zip(flags, mapped, strict=True)]
+            found = _batched(plan, (count, *shape), more)(given)
+        return found, jax.tree.map(lambda _: True, found)
 
-    # A callback must see the whole batch, and so must a collective over its axis.
-    constants = tree.stop_gradient(traced.constants)
-    return lax.stop_gradient((evaluate if traced.jaxpr.effects else solve)(constants))
+    return solve
+
+
+def run_in_batches(
+    stages: Callable[[Any], Stages], start: Any, shortcut: Shortcut | None, in_lockstep: bool
+) -> Any:
+    """The result of `stages(start)`, with a rule for `vmap`. No derivative passes through it.
+
+    A callback must see the whole batch, and so must a collective over its axis. So with those the
+    batch stays `in_lockstep`, if the caller's `vmap` has made it.
+    """
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return lax.stop_gradient(stages(start).run(Flow()))
+    axes = manual.varying(start)
+    typed = lambda stage: lambda given: manual.vary(stage(given), axes)
+    start = manual.vary(start, axes)
+    begin = jaxprs.trace(typed(lambda start: stages(start).begin()), start)
+    traces = [begin, *(jaxprs.trace(typed(stage), begin.shapes) for stage in stages(start)[1:])]
+    traced = Stages(*(Traced(one.constants, one.evaluator()) for one in traces))
+    problem = tree.stop_gradient(_Problem(start, traced, shortcut))
+    if in_lockstep and any(one.jaxpr.effects for one in traces):
+        return lax.stop_gradient(problem.stages().run(Flow()))
+    equations = (equation for one in traces for equation in jaxprs.equations(one.jaxpr))
+    plan = _Plan(
+        results=traces[-1].shapes,
+        is_one_kernel=all(map(_fits_in_a_kernel, equations)),
+        working_numbers=max(_working_numbers(one.jaxpr) for one in traces),
+    )
+    return lax.stop_gradient(_batched(plan, (), [()] * len(jax.tree.leaves(problem)))(problem))

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._base import sizes, tree
-from jaxcg._base.packing import may_be_sharded
+from jaxcg._base import tree
 from jaxcg._base.part import Conditions, Part, static
 from jaxcg._base.roles import SOLVER
 from jaxcg._base.tree import Scalar, Tree
@@ -58,7 +57,7 @@ class Implicit(Part):
             SOLVER.check(self.solver)
 
 
-class Ending(NamedTuple):
+class Reached(NamedTuple):
     """How a run has ended."""
 
     converged: Array
@@ -78,16 +77,16 @@ def _limit(options: Implicit, x: Tree, converged: Array) -> Array:
 class Aids(NamedTuple):
     """What the run has, that helps to invert the Hessian."""
 
-    metric: Operator
+    metric: Operator | None  # None among few variables, whose Hessian is factorised
     expansion: Expansion | None
 
 
 def _inverse(
-    options: Implicit, objective: TracedObjective, aids: Aids, point: Any, ending: Ending
+    options: Implicit, objective: TracedObjective, aids: Aids, point: Any, ending: Reached
 ) -> Inverse:
     x, value, _ = point
     tolerances = tolerances_at(objective, x, value)
-    if 0 < tree.size(x) <= sizes.FEW_VARIABLES and not may_be_sharded(x):
+    if aids.metric is None:
         return Factorised(objective, tolerances, aids.expansion)
     tolerances = dataclasses.replace(tolerances, evaluations=ending.evaluations)
     limit = _limit(options, x, ending.converged)
@@ -95,7 +94,7 @@ def _inverse(
     return Iterated(objective, tolerances, aids.metric, limit, by_residual, options.strict)
 
 
-def _system(options: Implicit, problem: Any, aids: Aids, point: Any, ending: Ending) -> System:
+def _system(options: Implicit, problem: Any, aids: Aids, point: Any, ending: Reached) -> System:
     """Nothing in it has a derivative."""
     objective, box = lax.stop_gradient(problem)
     x, value, _ = point
@@ -132,7 +131,7 @@ def _attach(
     rebuild: Callable[[list[Any]], tuple[Implicit, Aids]],
     problem: tuple[TracedObjective, Box],
     point: tuple[Tree, Array, Any],
-    ending: Ending,
+    ending: Reached,
     settings: list[Any],
 ) -> tuple[Tree, Array, Any]:
     return point
@@ -204,7 +203,7 @@ def attach(
     objective: TracedObjective,
     box: Box,
     point: tuple[Tree, Array, Any],
-    ending: Ending,
+    ending: Reached,
     aids: Aids,
 ) -> tuple[Tree, Array, Any]:
     """`point`, the `(x, value, aux)` of a minimum, as a function of the objective and the box."""

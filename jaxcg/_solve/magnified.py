@@ -3,7 +3,7 @@
 The run sees them multiplied by a power of two, which is one for data of any ordinary size.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,9 +12,12 @@ from jaxcg._base import ranges, tree
 from jaxcg._base.flow import only_if
 from jaxcg._base.packing import Packing
 from jaxcg._base.tree import Tree
+from jaxcg._core.run.loop import Ending
 from jaxcg._core.state import State
 from jaxcg._solve.bounds import Bounds, box_for
 from jaxcg._solve.given import Given
+
+Reached = TypeVar("Reached", State, Ending)
 
 
 class Magnified(NamedTuple):
@@ -24,14 +27,17 @@ class Magnified(NamedTuple):
     def given(self, user: Given) -> Given:
         return user._replace(data=[*user.data, self.factor])
 
-    def undone(self, state: State) -> State:
+    def undone(self, state: Reached) -> Reached:
         """`state`, as the user's own objective has it."""
         back = lambda v: tree.scale(1 / self.factor, tree.scale(1 / self.factor, v))
+        if isinstance(state, State):
+            state = state._replace(
+                course=state.course._replace(grad_norm=back(state.course.grad_norm))
+            )
         return state._replace(
             value=back(state.value),
             grad=back(state.grad),
             value_evaluations=state.value_evaluations + self.evaluations,
-            course=state.course._replace(grad_norm=back(state.course.grad_norm)),
         )
 
 

@@ -60,7 +60,7 @@ class Method(Part):
         roles.RESTART.check(self.restart)
         search = self.line_search
         if isinstance(search, type) or not (hasattr(search, "start") and hasattr(search, "update")):
-            raise roles.LINE_SEARCH.error(f"It is {search!r}.")
+            raise roles.LINE_SEARCH.error(f"is {search!r}")
         if not isinstance(self.preconditioner, Learned | None):
             roles.PRECONDITIONER.check(self.preconditioner)
         return ()
@@ -134,6 +134,12 @@ def automatic(*, kronecker: bool = False) -> Method:
             the default of `minimize`, `minimize_batch` and `optimizer`.
     """
     return Method(AutomaticBeta(), AutomaticWolfe(), preconditioner=Automatic(kronecker=kronecker))
+
+
+def is_automatic(method: Method) -> bool:
+    """Whether it leaves every choice to jaxcg, as `automatic()` does."""
+    kinds = AutomaticBeta, AutomaticWolfe, Automatic
+    return all(map(isinstance, (method.beta, method.line_search, method.preconditioner), kinds))
 
 
 def _init(method: Method, user: Given, x: Tree, bounds: Bounds | None) -> tuple[State, jax.Array]:

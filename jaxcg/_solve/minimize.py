@@ -18,7 +18,7 @@ from jaxcg._solve.given import copied, given
 from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import check_options
 from jaxcg._solve.result import Result, raise_for_mistakes, with_finding
-from jaxcg._solve.solve import solve_alone
+from jaxcg._solve.solve import solve
 from jaxcg._solve.squares import SumOfSquares
 
 
@@ -94,9 +94,7 @@ def minimize(
     args = variables.as_arguments(args)
     bounds = read_bounds(lower, upper, x, carried)
     user = given(fun, carried, args, has_aux, callback, retract=retract)
-    result, finding = call_compiled(
-        solve_alone, user, x, bounds, options, cache=options.can_be_cached
-    )
+    result, finding = call_compiled(solve, user, x, bounds, options, cache=options.can_be_cached)
     if retract is not None:
         raise_for_mistakes(finding)
     if carried is not None:

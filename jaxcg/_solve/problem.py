@@ -20,6 +20,7 @@ from jaxcg._compile.cost import Cost
 from jaxcg._compile.objective import (
     Expansion,
     FirstTrace,
+    Traced,
     TracedObjective,
     expansion_of,
     trace,
@@ -74,6 +75,7 @@ class Problem(NamedTuple):
     box: Box  # with no limits if there are no bounds
     may_restart: bool  # whether a check may start the run again. In a paper's method it may not
     fault: Array  # the `Finding` of what is wrong with a retraction
+    small_fit: Traced | None  # the sum of squares, unpacked, if it suits the quick pass
 
     def solver(self, stopping: Stopping, start: Tree) -> Solver:
         return default_solver(self.algorithm, self.may_restart, stopping, start)
@@ -233,6 +235,15 @@ def _expansion(
     return off_bounds(expansion, box_for(bounds, x, packing_in_order(x)))
 
 
+def _is_small_fit(traced: FirstTrace, x: Tree) -> bool:
+    """One with custom rules has none in its trace, and a long one is slow to compile again."""
+    is_short = traced.with_gradient is None and traced.cost.operations <= sizes.LONGEST_PROBED
+    is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+    is_fine = tree.epsilon(x) == jnp.finfo(tree.scalar_dtype(x)).eps
+    is_few = traced.residuals > 0 and 0 < tree.size(x) <= sizes.QUICK_VARIABLES
+    return is_few and is_short and is_real and is_fine and not may_be_sharded(x)
+
+
 def prepare(
     method: Parts,
     given: Given,
@@ -259,5 +270,6 @@ def prepare(
     fault = jnp.int32(Finding.NONE)
     if given.retract is not None:
         algorithm, objective, fault = _retracted(algorithm, objective, given, x, packing, box)
+    small = traced.objective if given.retract is None and _is_small_fit(traced, x) else None
     check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
-    return Problem(algorithm, objective, x, packing, box, allows_restarts(method), fault)
+    return Problem(algorithm, objective, x, packing, box, allows_restarts(method), fault, small)

@@ -50,7 +50,7 @@ class Result:
     _metric: Label = dataclasses.field(default=Label(), kw_only=True)
     # The test that failed. It is no leaf, since the leaves are the format of stored results. So it
     # is lost on the way through `jit` or `vmap`, and the message then lists every cause.
-    _finding: Any = dataclasses.field(default=Finding.NONE, kw_only=True, compare=False)
+    _finding: Any = dataclasses.field(default=Finding.NONE.value, kw_only=True, compare=False)
 
     @property
     def success(self) -> Array:

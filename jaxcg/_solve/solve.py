@@ -9,22 +9,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import tree
-from jaxcg._base.flow import Flow
+from jaxcg._base.flow import Flow, Stages
 from jaxcg._base.packing import Packing
 from jaxcg._base.roles import SOLVER
 from jaxcg._base.tree import Tree
-from jaxcg._compile.batching import chunked_under_vmap
+from jaxcg._compile.batching import run_in_batches
 from jaxcg._compile.objective import trace
-from jaxcg._core.curvature.dense import OfSquares
+from jaxcg._core.curvature.dense import Dense, OfSquares
+from jaxcg._core.quick.stages import QuickPass
 from jaxcg._core.run import recovery
-from jaxcg._core.run.loop import Run, Solver, run
-from jaxcg._core.state import State, evaluations
+from jaxcg._core.run.loop import Ending, Solver, Start, fresh_start, stages_of
+from jaxcg._core.state import State
 from jaxcg._core.status import Finding, Status
-from jaxcg._derivatives.implicit import Aids, Ending, Implicit, attach
+from jaxcg._derivatives.implicit import Aids, Implicit, Reached, attach
 from jaxcg._derivatives.unrolled import Unrolled, UnrolledFlow
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.magnified import magnified, may_underflow
+from jaxcg._solve.method import is_automatic
 from jaxcg._solve.monitor import UserMonitor
 from jaxcg._solve.options import Options
 from jaxcg._solve.problem import Problem, map_vectors, prepare, solver_for, without_weak_types
@@ -71,34 +73,66 @@ def _on_packed_vectors(derivative: Implicit, packing: Packing) -> Implicit:
 
 
 def _with_derivatives(
-    problem: Problem, solver: Solver, state: State, derivative: Implicit
-) -> State:
+    problem: Problem, solver: Solver, ending: Ending, derivative: Implicit
+) -> Ending:
     stopping = solver.test.stopping
     metric = tree.stop_gradient(solver.algorithm.metric)
-    ending = Ending(
-        converged=state.status == Status.CONVERGED.value,
+    reached = Reached(
+        converged=ending.status == Status.CONVERGED.value,
         examined=jnp.asarray(stopping.gtol is None) & (stopping.rtol == 0),
-        evaluations=evaluations(state),
-        grad=state.grad,
+        evaluations=ending.gradient_evaluations + ending.value_evaluations,
+        grad=ending.grad,
     )
-    inverse = trace(functools.partial(metric.apply, state.pairs, state.x), state.x)
     path = solver.algorithm.curvature
-    aids = Aids(inverse, path.expansion if isinstance(path, OfSquares) else None)
-    point = state.x, state.value, state.aux
+    if isinstance(path, Dense):
+        aids = Aids(None, path.expansion if isinstance(path, OfSquares) else None)
+    else:
+        aids = Aids(trace(functools.partial(metric.apply, ending.memory, ending.x), ending.x), None)
+    point = ending.x, ending.value, ending.aux
     options = _on_packed_vectors(derivative, problem.packing)
     space = solver.algorithm.space
-    objective, _ = space.curved(problem.objective, state.x, state.grad, jnp.int32(1))
-    x, value, aux = attach(options, objective, problem.box, point, ending, aids)
-    return state._replace(x=x, value=value, aux=aux)
+    objective, _ = space.curved(problem.objective, ending.x, ending.grad, jnp.int32(1))
+    x, value, aux = attach(options, objective, problem.box, point, reached, aids)
+    return ending._replace(x=x, value=value, aux=aux)
+
+
+def _shortcut(problem: Problem, user: Given, options: Options) -> QuickPass | None:
+    """For a small fit under the default method and test, whose iterates are not to be seen."""
+    is_watched = options.rows is not None or options.progress or user.callback is not None
+    is_default = options.stopping.gtol is None and is_automatic(options.method)
+    if problem.small_fit is None or is_watched or not is_default:
+        return None
+    parts = problem.small_fit, problem.box, options.stopping, problem.algorithm.valid
+    return QuickPass(*parts, problem.packing)
+
+
+def _ending(
+    problem: Problem, solver: Solver, monitor: UserMonitor, user: Given, options: Options, own: bool
+) -> Ending:
+    if isinstance(options.derivative, Unrolled):
+        flow = UnrolledFlow(options.derivative.iterations)
+        return stages_of(solver, problem.objective, fresh_start(problem.x), monitor, flow).run(flow)
+    solver, objective, x = tree.stop_gradient((solver, problem.objective, problem.x))
+    is_dense = isinstance(solver.algorithm.curvature, Dense)
+
+    def stages(start: Start) -> Stages:
+        """Only a derivative among many variables needs what the metric has learned."""
+        whole = stages_of(solver, objective, start, monitor, Flow())
+        if options.derivative is not None and not is_dense:
+            return whole
+        return whole._replace(result=lambda last: whole.result(last)._replace(memory=None))
+
+    shortcut = _shortcut(problem, user, options)
+    return run_in_batches(stages, fresh_start(x), shortcut, in_lockstep=not own)
 
 
 def _within_range(
     user: Given, x: Tree, bounds: Bounds | None, options: Options
-) -> tuple[Given, Options, Callable[[State], State]]:
+) -> tuple[Given, Options, Callable[[Any], Any]]:
     """The default magnifies tiny residuals. The last of these gives a state as it truly is."""
-    is_automatic = isinstance(options.method.preconditioner, Automatic)
+    chooses = isinstance(options.method.preconditioner, Automatic)
     is_default = options.stopping.gtol is None and not isinstance(options.derivative, Unrolled)
-    if not (is_automatic and is_default and may_underflow(user, x)):
+    if not (chooses and is_default and may_underflow(user, x)):
         return user, options, lambda state: state
     limit = options.stopping.max_evaluations
     larger = magnified(user, without_weak_types(x), bounds, jnp.asarray(limit > 1))
@@ -107,13 +141,9 @@ def _within_range(
 
 
 def solve(
-    user: Given,
-    x: Tree,
-    bounds: Bounds | None,
-    options: Options,
-    call: Callable[[Callable[[], Run]], Run],
+    user: Given, x: Tree, bounds: Bounds | None, options: Options, own_batch: bool = False
 ) -> Solved:
-    """The result holds the variables alone. `call` makes a run that needs no derivative."""
+    """The result holds the variables alone. `own_batch` is true within `minimize_batch`."""
     derivative = options.derivative
     method = options.method
     if isinstance(derivative, Unrolled) and isinstance(method.preconditioner, Automatic):
@@ -122,28 +152,20 @@ def solve(
     problem = prepare(method, user, x, bounds, limits=options.stopping)
     solver = _solver(problem, options)
     monitor = _monitor(problem, solver, user, options, shown)
-    if isinstance(derivative, Unrolled):
-        flow = UnrolledFlow(derivative.iterations)
-        state, check, history = run(solver, problem.objective, problem.x, monitor, flow)
-    else:
-        fixed, objective, x = tree.stop_gradient((solver, problem.objective, problem.x))
-        state, check, history = call(lambda: run(fixed, objective, x, monitor, Flow()))
+    ending = _ending(problem, solver, monitor, user, options, own_batch)
     if isinstance(derivative, Implicit):
-        state = _with_derivatives(problem, solver, state, derivative)
-    state = shown(state)
+        ending = _with_derivatives(problem, solver, ending, derivative)
+    ending = shown(ending)
     result = Result(
-        x=problem.packing.unpack(state.x),
-        value=state.value,
-        grad=problem.packing.unpack(solver.algorithm.space.true_gradient(state.grad, state.x)),
-        aux=state.aux,
-        status=state.status,
-        iterations=state.iterations,
-        gradient_evaluations=state.gradient_evaluations,
-        value_evaluations=state.value_evaluations,
-        history=history,
+        x=problem.packing.unpack(ending.x),
+        value=ending.value,
+        grad=problem.packing.unpack(solver.algorithm.space.true_gradient(ending.grad, ending.x)),
+        aux=ending.aux,
+        status=ending.status,
+        iterations=ending.iterations,
+        gradient_evaluations=ending.gradient_evaluations,
+        value_evaluations=ending.value_evaluations,
+        history=ending.log,
         _metric=Label(solver.algorithm.metric.name),
     )
-    return result, jnp.where(problem.fault == Finding.NONE.value, check.finding, problem.fault)
-
-
-solve_alone = functools.partial(solve, call=chunked_under_vmap)
+    return result, jnp.where(problem.fault == Finding.NONE.value, ending.finding, problem.fault)

@@ -13,7 +13,7 @@ from jaxcg.linesearch._line import Line, LineSearch, Search, Trial
 def _asked(method: Callable[..., Search], *args: Any) -> Search:
     search = LINE_SEARCH.call(method, *args)
     if not isinstance(search, Search):
-        raise LINE_SEARCH.error(f"One of them returned a {type(search).__name__}.")
+        raise LINE_SEARCH.error(f"returned a {type(search).__name__}")
     return search
 
 

@@ -11,6 +11,12 @@ SHORTEST, LONGEST = 0.1, 0.5  # of the last trial; the usual safeguards on a par
 MOST_TRIALS = 30
 
 
+def shorter(predicted: Array, change: Array, is_finite: Array) -> Array:
+    """The share of a failed step to try next, where its slope had `predicted` another `change`."""
+    share = predicted / (predicted - change) / 2
+    return jnp.where(is_finite, jnp.clip(share, SHORTEST, LONGEST), SHORTEST)
+
+
 class Shortening(Part):
     """Tries α = 1, and then the minima of parabolas, until `φ(α) <= φ(0) + c1 α φ'(0)`.
 
@@ -29,7 +35,6 @@ class Shortening(Part):
         predicted = trial.step * line.slope
         level = (abs(change) <= line.slack) & (trial.slope < -line.slope) & (count == 1)
         accepted = (change <= self.c1 * predicted) | level
-        share = predicted / (predicted - change) / 2
-        share = jnp.where(trial.finite, jnp.clip(share, SHORTEST, LONGEST), SHORTEST)
+        share = shorter(predicted, change, trial.finite)
         failed = ~(-share * predicted > line.rounding) | (count >= MOST_TRIALS)
         return Search(share * trial.step, accepted, failed, notes=count)

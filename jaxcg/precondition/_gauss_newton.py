@@ -43,7 +43,7 @@ class Model(NamedTuple):
     sizes: Array  # |x|, or half of the last size if that is more, so that x can cross zero
 
 
-def _units(norms: Array, sizes: Array, level: Array) -> Array:
+def damping_units(norms: Array, sizes: Array, level: Array) -> Array:
     """`1 / √Dᵢ`, where `Dᵢ = max(2 ‖Jᵢ‖², RESTRAINT f / xᵢ²)`.
 
     The first term is Marquardt's. Alone, it would send a variable that has little effect a long
@@ -58,7 +58,7 @@ def _moved(old: Model, x: Tree, found: Linearisation) -> Model:
     """With a new point's numbers. A slope may be infinite on a bound, and is then left out."""
     sizes = jnp.maximum(abs(flatten(x)), old.sizes / 2)
     norms = matrices.row_norms(found.rows)
-    units = _units(norms, sizes, found.level)
+    units = damping_units(norms, sizes, found.level)
     known = units > 0
     at = found._replace(
         slopes=jnp.where(known, found.slopes, 0), rows=jnp.where(known[:, None], found.rows, 0)
@@ -77,7 +77,7 @@ def _factorised(model: Model, x: Tree, site: Site) -> Model:
     return model._replace(root=root)
 
 
-def _damping(old: Array, step: Array, achieved: Array, along: Array) -> Array:
+def next_damping(old: Array, step: Array, achieved: Array, along: Array) -> Array:
     """The next λ, after a `step` that `achieved` this share of the predicted fall.
 
     After a whole step it follows Nielsen's rule. After a shorter one, it rises by as much as would
@@ -180,7 +180,7 @@ class GaussNewton(Metric):
         new = new._replace(
             second=_second(old, new, s, image / 2),
             uses_second=abs(fall - by_both) < abs(fall - by_jacobian),
-            damping=_damping(old.damping, secant.step, ratio(fall, predicted), along),
+            damping=next_damping(old.damping, secant.step, ratio(fall, predicted), along),
         )
         return _factorised(new, secant.x, secant.site)
 

@@ -100,7 +100,8 @@ def test_it_compiles_once_and_stays_put_after_convergence(dtype):
     assert (compilations.count, state.status) == (0, Status.CONVERGED)
     assert_close(params, np.ones(2), 1e-4)
     later, later_state = step(params, state)
-    assert_close((later, later_state.gradient_evaluations), (params, state.gradient_evaluations), 0)
+    assert_close(later, params, 0)
+    assert later_state.gradient_evaluations == state.gradient_evaluations + 1
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(later_state))
 
 

@@ -100,8 +100,10 @@ def first_evaluation(fun, data):
 def outcome(call):
     try:
         return jax.block_until_ready(call())
-    except (TypeError, ValueError) as error:
-        return type(error)
+    except TypeError:
+        return TypeError
+    except ValueError:
+        return ValueError
 
 
 @pytest.mark.long

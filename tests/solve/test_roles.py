@@ -54,6 +54,6 @@ MISTAKES = {
 @pytest.mark.parametrize("role", ROLES)
 def test_each_mistake_is_blamed_on_its_function(role):
     for words, function in MISTAKES.items():
-        with pytest.raises(TypeError, match=f"{role}.*({words})") as caught:
+        with pytest.raises(TypeError, match=f"({words}).*{role}") as caught:
             ROLES[role](function)
         assert "objective" not in str(caught.value)

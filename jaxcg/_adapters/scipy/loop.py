@@ -16,7 +16,7 @@ from jaxcg._adapters.scipy.flow import HostFlow
 from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._adapters.scipy.rules import End, Ended, LostInNoise, Rules, RulesMonitor
 from jaxcg._core.run.iteration import initial_state
-from jaxcg._core.run.loop import Solver, finish, start
+from jaxcg._core.run.loop import Solver, fresh_start, stages_of, start
 from jaxcg._core.run.stopping import UNLIMITED
 from jaxcg._core.search.direction import steepest_descent
 from jaxcg._core.state import State
@@ -52,7 +52,8 @@ class HostRun:
         first = start(self.solver, state, monitor, self.flow)
         due = first.check.due | (examine_first and self.rules.gtol is None)
         first = first._replace(check=first.check._replace(due=due))
-        state, check, _ = finish(self.solver, self.objective, first, monitor, self.flow)
+        stages = stages_of(self.solver, self.objective, fresh_start(state.x), monitor, self.flow)
+        state, check, _ = stages.finish(first, self.flow)
         status = Status(int(state.status))
         return End(status, state, check.finding, status in (Status.CONVERGED, Status.NO_PROGRESS))
 

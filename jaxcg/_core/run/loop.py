@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base.flow import Flow, only_if
+from jaxcg._base import tree
+from jaxcg._base.flow import Flow, Stages, only_if
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Objective
 from jaxcg._core.algorithm import Algorithm
@@ -38,6 +39,37 @@ class Run(NamedTuple):
     state: State
     check: Check
     log: Any
+
+
+class Start(NamedTuple):
+    """Where a run begins, and what has been done on the way there."""
+
+    x: Tree
+    first_value: Array
+    first_norm: Array
+    iterations: Array
+    evaluations: Array
+
+
+def fresh_start(x: Tree) -> Start:
+    lowest = jnp.full((), -jnp.inf, tree.scalar_dtype(x))
+    return Start(x, lowest, lowest, jnp.int32(0), jnp.int32(0))
+
+
+class Ending(NamedTuple):
+    """What is kept of a run."""
+
+    x: Tree
+    value: Array
+    grad: Tree
+    aux: Any
+    status: Array
+    iterations: Array
+    gradient_evaluations: Array
+    value_evaluations: Array
+    finding: Array  # of the last check
+    log: Any = None
+    memory: Any = None  # the metric's
 
 
 def _concluded(solver: Solver, state: State, check: Check, report: Any) -> tuple[State, Check]:
@@ -75,7 +107,23 @@ def _after_step(
     return new, check._replace(due=check.due | due)
 
 
-def finish(solver: Solver, objective: Objective, first: Run, monitor: Monitor, flow: Flow) -> Run:
+def _first_state(solver: Solver, objective: Objective, given: Start, flow: Flow) -> State:
+    budget = solver.test.stopping.max_evaluations - given.evaluations
+    state = initial_state(solver.algorithm, objective, given.x, budget, flow)
+    record = state.record
+    return state._replace(
+        iterations=given.iterations,
+        gradient_evaluations=given.evaluations + state.gradient_evaluations,
+        record=record._replace(
+            first_value=jnp.maximum(given.first_value, record.first_value),
+            first_norm=jnp.maximum(given.first_norm, record.first_norm),
+        ),
+    )
+
+
+def stages_of(
+    solver: Solver, objective: Objective, given: Start, monitor: Monitor, flow: Flow
+) -> Stages:
     """Iterate until a check is due, examine and recover; and so on until the run ends."""
     budget = solver.test.stopping.max_evaluations
 
@@ -85,27 +133,25 @@ def finish(solver: Solver, objective: Objective, first: Run, monitor: Monitor, f
         stops = monitor.stops(state)
         return Run(*flow.call(_after_step, solver, now.state, state, now.check, stops), log)
 
-    def goes_on(now: Run) -> Array:
-        return is_running(now.state.status) & ~now.check.due
-
-    def cycle(now: Run) -> Run:
-        with jax.named_scope("iterations"):
-            now = flow.until_check(goes_on, step, now)
-        with jax.named_scope("check"):
-            state, check = _checked(solver, objective, now.state, now.check, flow)
+    def settle(now: Run) -> Run:
+        state, check = _checked(solver, objective, now.state, now.check, flow)
         return Run(state, check, monitor.after_check(now.log, state))
 
-    last = flow.cycles(lambda now: is_running(now.state.status) | now.check.due, cycle, first)
-    monitor.end(last.state)
-    return last
+    def result(last: Run) -> Ending:
+        state, check, log = last
+        monitor.end(state)
+        counts = state.iterations, state.gradient_evaluations, state.value_evaluations
+        point = state.x, state.value, state.grad, state.aux
+        return Ending(*point, state.status, *counts, check.finding, log, state.pairs)
 
-
-def run(solver: Solver, objective: Objective, x: Tree, monitor: Monitor, flow: Flow) -> Run:
-    """Minimise from `x`."""
-    state = initial_state(
-        solver.algorithm, objective, x, solver.test.stopping.max_evaluations, flow
+    return Stages(
+        begin=lambda: start(solver, _first_state(solver, objective, given, flow), monitor, flow),
+        is_stepping=lambda now: is_running(now.state.status) & ~now.check.due,
+        step=step,
+        settle=settle,
+        is_live=lambda now: is_running(now.state.status) | now.check.due,
+        result=result,
     )
-    return finish(solver, objective, start(solver, state, monitor, flow), monitor, flow)
 
 
 def check_if_stalled(solver: Solver, objective: Objective, state: State, live: Array) -> State:

@@ -23,7 +23,7 @@ from jaxcg._base.flow import Flow
 from jaxcg._base.tree import Tree
 from jaxcg._core.curvature.model import Model, Path
 from jaxcg._core.curvature.operator import Centre
-from jaxcg._core.curvature.tolerances import Tolerances
+from jaxcg._core.curvature.tolerances import Limits, Tolerances
 from jaxcg._core.search.line import Evaluation
 from jaxcg._core.status import Finding
 
@@ -63,6 +63,11 @@ class Walk(NamedTuple):
     last: Reached
 
 
+def slight_effect(limits: Limits, n: int) -> Array:
+    """The effect that is each variable's share of the gain allowed."""
+    return jnp.sqrt(limits.gain / max(n, 1))
+
+
 class Moves(NamedTuple):
     path: Path
     centre: Centre
@@ -77,8 +82,7 @@ class Moves(NamedTuple):
 
     @property
     def slight(self) -> Array:
-        """An effect that is each variable's share of the gain allowed."""
-        return jnp.sqrt(self.model.limits.gain / max(tree.size(self.centre.x), 1))
+        return slight_effect(self.model.limits, tree.size(self.centre.x))
 
     @property
     def effects(self) -> Tree:
