@@ -1,8 +1,10 @@
-"""Checks jaxcg on whatever device JAX finds, in float32, and races optax's L-BFGS there.
+"""Checks jaxcg on whatever device JAX finds, in float32, and races its peers there.
 
-It needs jaxcg alone, and takes a few minutes. Please send us the two tables that it prints.
+It needs optimistix, and takes a few minutes. On a CPU the largest jobs are cut down.
+Please send us the tables that it prints.
 """
 
+import functools
 import platform
 import sys
 
@@ -12,7 +14,9 @@ import numpy as np
 import optax
 
 import jaxcg
-from benchmarks.timing import compiled, race
+from benchmarks import curves
+from benchmarks.fits import theirs as levenberg_marquardt
+from benchmarks.timing import compiled, race, time_of_passes
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(400, 20)) * np.geomspace(1, 30, 20)
@@ -100,9 +104,9 @@ def batch(solve):
     return jax.vmap(one), (jnp.array(features), jnp.array(labels, float))
 
 
-def network(solve):
-    points = jnp.array(RNG.uniform(-1, 1, (1000, 2)), "float32")
-    shapes = [(2, 48), (48, 48), (48, 48), (48, 1)]
+def network(solve, width=48, rows=1000):
+    points = jnp.array(RNG.uniform(-1, 1, (rows, 2)), "float32")
+    shapes = [(2, width), (width, width), (width, width), (width, 1)]
     layers = [(jnp.array(RNG.normal(size=s) / s[0] ** 0.5), jnp.zeros(s[1])) for s in shapes]
 
     def loss(layers):
@@ -113,14 +117,6 @@ def network(solve):
         return jnp.mean((output[:, 0] - jnp.sin(5 * points).prod(1)) ** 2)
 
     return lambda level, layers: solve(loss, layers, level, 500), (layers,)
-
-
-def large(solve):
-    def one(level, weights):
-        bowl = lambda x: jnp.mean(weights * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4)
-        return solve(bowl, jnp.zeros_like(weights), level, 50)
-
-    return one, (jnp.linspace(1, 300, 2**22),)
 
 
 def raced(job):
@@ -134,11 +130,33 @@ def raced(job):
     level = 1.02 * theirs(nothing, *args)
     reached = jnp.mean(mine(level, *args) <= level)
     times = race({"mine": lambda: mine(level, *args), "theirs": lambda: theirs(level, *args)})
-    return (
-        f"{reached:.0%}",
-        f"{1e3 * times['theirs']:.1f} ms",
-        f"{times['mine'] / times['theirs']:.2f}",
-    )
+    return reached, times["mine"], times["theirs"]
+
+
+def spots(count):
+    """The share that succeed, their time, and that of optimistix."""
+    curve = curves.HELD_OUT["spot"]
+    start, data = curve.batch(count, "float32")
+    data = jax.device_put(data)
+    fit = lambda data: jaxcg.least_squares(curve.residuals, start, (data,)).success
+    mine = compiled(jax.vmap(fit), data)
+    theirs = compiled(jax.vmap(functools.partial(levenberg_marquardt, curve, start)), data)
+    times = race({"mine": lambda: mine(data), "theirs": lambda: theirs(data)})
+    return mine(data).mean(), times["mine"], times["theirs"]
+
+
+def bowl(x, weights):
+    return jnp.sum(weights * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4)
+
+
+def plain_cg(size):
+    """Whether it succeeds, its time, and that of the passes over memory that it needs."""
+    weights = jnp.linspace(1, 300, size)
+    x0 = jnp.zeros(size)
+    solve = lambda x, w: jaxcg.minimize(bowl, x, (w,), method=jaxcg.Method(), gtol=1e-3)
+    run = functools.partial(compiled(solve, x0, weights), x0, weights)
+    result = run()
+    return result.success, race({"": run})[""], time_of_passes(bowl, x0, weights, result)
 
 
 def main():
@@ -153,15 +171,19 @@ def main():
         errors.append(np.max(abs(np.asarray(found) - expected)) / np.max(np.abs(expected)))
         row(name, f"{errors[-1]:.0e}", "ok" if errors[-1] < 1e-3 else "WRONG")
     print()
-    row("race", "jaxcg reaches the level", "optax's L-BFGS", "jaxcg / L-BFGS")
-    row("---", "---", "---", "---")
-    jobs = {
-        "2,048 logistic fits": batch,
-        "a network of 4,897": network,
-        "four million variables": large,
-    }
-    for name, job in jobs.items():
-        row(name, *raced(job))
+    row("race", "jaxcg succeeds", "against", "which takes", "jaxcg's ratio")
+    row("---", "---", "---", "---", "---")
+    fits, size, rows = (10**4, 2**22, 2000) if device.platform == "cpu" else (10**6, 2**26, 2**16)
+    wide = functools.partial(network, width=128, rows=rows)
+    for name, rival, job in [
+        (f"{fits:,} spots", "optimistix's LM", lambda: spots(fits)),
+        ("2,048 logistic fits", "optax's L-BFGS", lambda: raced(batch)),
+        ("a network of 4,897", "optax's L-BFGS", lambda: raced(network)),
+        ("a network of 33,537", "optax's L-BFGS", lambda: raced(wide)),
+        (f"plain CG on {size:,} variables", "its passes over memory", lambda: plain_cg(size)),
+    ]:
+        share, mine, theirs = job()
+        row(name, f"{float(share):.0%}", rival, f"{1e3 * theirs:.1f} ms", f"{mine / theirs:.2f}")
     sys.exit(not all(error < 1e-3 for error in errors))
 
 

@@ -17,7 +17,7 @@ import jaxcg
 from benchmarks import peers, table
 from benchmarks.bounded import jaxopt_lbfgsb, scipy_lbfgsb
 from benchmarks.problems import GTOL, Run, rosenbrock
-from benchmarks.timing import compiled, race, seconds, working_bytes
+from benchmarks.timing import compiled, race, seconds, time_of_passes, working_bytes
 
 jax.config.update("jax_enable_x64", True)
 
@@ -46,11 +46,6 @@ def theirs(peer, fun, x0, *args):
     return peer(lambda x: fun(x, *args), x0, GTOL)
 
 
-def least_traffic(x, g, d, new, step, beta):
-    """What an iteration must do besides evaluate: its inner products, and moving x and d."""
-    return x + step * d, beta * d - new, new @ d, new @ new, new @ g
-
-
 def million(n=10**6):
     lines, rng = [], np.random.default_rng(0)
     cases = {
@@ -68,27 +63,7 @@ def million(n=10**6):
         runs["cg_descent"] = functools.partial(peers.cg_descent, counted, x0, GTOL, memory=0)
         result, times = runs["jaxcg"](), race(runs, 2)
         assert result.success
-        vectors = [x0 + i for i in range(4)]
-        value, both = jax.jit(bowl), jax.jit(jax.value_and_grad(bowl))
-        traffic = jax.jit(least_traffic, donate_argnums=(0, 2))
-
-        def turn(vectors=vectors, traffic=traffic):
-            vectors[0], vectors[2], *products = traffic(*vectors, 0.5, 0.5)
-            return vectors, products
-
-        parts = race(
-            {
-                "value": functools.partial(value, x0, weights),
-                "both": functools.partial(both, x0, weights),
-                "turn": turn,
-            },
-            30,
-        )
-        floor = (
-            result.value_evaluations * parts["value"]
-            + result.gradient_evaluations * parts["both"]
-            + result.iterations * parts["turn"]
-        )
+        floor = time_of_passes(bowl, x0, weights, result)
         default = compiled(lambda x, w: jaxcg.minimize(bowl, x, (w,)), x0, weights)
         memory = [
             working_bytes(program) / x0.nbytes

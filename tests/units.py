@@ -3,7 +3,8 @@
 Each variable and the objective get a factor of their own, up to 1e±9 in float64 and 1e±5 in
 float32. The kind of fit is traced, so one program serves all. Each has four variables. The
 method "squares" is `least_squares`, for which a loss that is no sum of squares is made into one
-with large residuals. "scipy", "scipy-jac", "scipy-bounds" and "scipy-jac-bounds" are
+with large residuals, and "batch" is that under `vmap`.
+"scipy", "scipy-jac", "scipy-bounds" and "scipy-jac-bounds" are
 `scipy_method`.
 """
 
@@ -153,6 +154,19 @@ def fit(x0, args):
     return jaxcg.least_squares(residuals, x0, args, max_iterations=3000)
 
 
+@jax.jit(static_argnums=0)
+def fits_of_one_kind(fun, x0, args):
+    """The quick pass takes only a short objective, so here each kind has a program of its own."""
+    own = lambda x, x_unit, f_unit, _, *data: jnp.sqrt(f_unit) * fun.residuals(x * x_unit, *data)
+    return jax.vmap(lambda *one: jaxcg.least_squares(own, *one, max_iterations=3000))(x0, args)
+
+
+def fit_in_a_batch(x0, args):
+    fun, _ = list(KINDS.values())[args[2]]
+    return fits_of_one_kind(fun, *jax.tree.map(lambda leaf: leaf[None], (x0, args)))[0]
+
+
+FITS = {"squares": fit, "batch": fit_in_a_batch}
 _of_objective = jax.jit(jax.value_and_grad(natural))
 _of_residuals = jax.jit(
     jax.value_and_grad(lambda z, *rest: jnp.sum(residuals(z, 1, 1.0, *rest) ** 2))
@@ -199,17 +213,17 @@ def outcome(seed, name, dtype):
         result = by_scipy(x0, args, name)
     else:
         result = jax.device_get(
-            fit(x0, args) if name == "squares" else solve(METHODS[name], x0, args)
+            FITS[name](x0, args) if name in FITS else solve(METHODS[name], x0, args)
         )
     if not result.success:
         return "failure", result
-    judge = _of_residuals if name == "squares" else _of_objective
+    judge = _of_residuals if name in FITS else _of_objective
     return "right" if is_right(result.x, args, judge) else "wrong", result
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name in sys.argv[2:] or [*METHODS, "squares"]:
+    for name in sys.argv[2:] or [*METHODS, *FITS]:
         for dtype in ("float64", "float32"):
             seeds = collections.defaultdict(list)
             spent = []

@@ -7,17 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import manual
+from jaxcg._base import manual, sizes
 
 Carry = TypeVar("Carry")
 Out = TypeVar("Out")
 
 
-def while_loop(
-    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
-) -> Carry:
-    """`lax.while_loop`, which JAX cannot `vmap` over an explicit mesh axis if it starts from a
-    constant that belongs to no mesh."""
+def on_its_mesh(carry: Carry) -> Carry:
+    """JAX cannot `vmap` a loop over an explicit mesh axis if it starts from a constant that belongs
+    to no mesh."""
     for mesh in {jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(carry)}:
         if mesh.explicit_axes:
             everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
@@ -27,9 +25,40 @@ def while_loop(
                 ),
                 carry,
             )
+    return carry
+
+
+def while_loop(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`, from a `carry` that may hold constants, on a mesh too."""
     body = _traced_once(body)
-    typed, carry = manual.steady(body, carry, goes_on)
+    typed, carry = manual.steady(body, on_its_mesh(carry), goes_on)
     return lax.while_loop(goes_on, lambda carry: typed(body(carry)), carry)
+
+
+def _with_scalars_stacked(
+    goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: tuple[Any, Any]
+) -> Any:
+    """A loop that carries the scalars of `carry[0]` in one array for each dtype.
+
+    On a GPU each scalar would take a launch to copy it in, and another to update it.
+    """
+    leaves, structure = jax.tree.flatten(carry[0])
+    kinds = ["array" if jnp.ndim(leaf) else str(jnp.result_type(leaf)) for leaf in leaves]
+
+    def stacked(own: Any, rest: Any) -> tuple[dict[str, Any], Any]:
+        pairs = list(zip(jax.tree.leaves(own), kinds, strict=True))
+        of_kind = lambda wanted: [leaf for leaf, kind in pairs if kind == wanted]
+        stacks = {kind: jnp.stack(of_kind(kind)) for kind in sorted(set(kinds) - {"array"})}
+        return {**stacks, "array": of_kind("array")}, rest
+
+    def apart(stacks: dict[str, Any], rest: Any) -> tuple[Any, Any]:
+        entries = {kind: iter(stack) for kind, stack in stacks.items()}
+        return structure.unflatten(next(entries[kind]) for kind in kinds), rest
+
+    turn = lambda now: stacked(*body(apart(*now)))
+    return apart(*while_loop(lambda now: goes_on(apart(*now)), turn, stacked(*carry)))
 
 
 def _traced_once(body: Callable[..., Out]) -> Callable[..., Out]:
@@ -74,6 +103,10 @@ class Flow:
     ) -> Carry:
         """A loop within a line search or an examination."""
         return while_loop(goes_on, body, carry)
+
+    def search_loop(self, variables: int) -> Callable[..., Any]:
+        """The `loop` of a line search, which carries its own state and whatever it has found."""
+        return _with_scalars_stacked if variables >= sizes.STACKED_SCALARS else self.loop
 
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         """Do the arithmetic between two evaluations, which a loop in Python would compile."""

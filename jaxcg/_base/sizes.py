@@ -27,6 +27,7 @@ SPARE_FACTOR_NUMBERS = 2**16  # that they may take in any case
 LARGE = 2**16  # variables, beyond which reductions take turns so as to share their memory
 LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone
 LONGEST_EXACT = 50  # operations and leaves; beyond it, many variables have curvature by differences
+STACKED_SCALARS = 512  # variables, from which a search spares launches. Fewer come in batches
 MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
 
 # Curvature.

@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxcg._base import manual, sizes, tree
-from jaxcg._base.flow import Flow, Stages
+from jaxcg._base.flow import Flow, Stages, on_its_mesh
+from jaxcg._base.packing import may_be_sharded
 from jaxcg._compile import jaxprs, lanes
 from jaxcg._compile.objective import Traced
 
@@ -141,9 +142,7 @@ def _batched(plan: _Plan, shape: tuple[int, ...], mapped: Any) -> Callable[[_Pro
     @solve.def_vmap
     def _with_one_more_axis(count: int, batched: list[Any], given: _Problem) -> tuple[Any, Any]:
         flags = jax.tree.leaves(batched)
-        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(given))
-        is_sharded = any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
-        if is_sharded or not isinstance(count, int) or count == 0:
+        if may_be_sharded(given) or not isinstance(count, int) or count == 0:
             axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
             found = jax.vmap(solve.fun, (axes,))(given)
         else:
@@ -167,7 +166,7 @@ def run_in_batches(
     axes = manual.varying(start)
     typed = lambda stage: lambda given: manual.vary(stage(given), axes)
     start = manual.vary(start, axes)
-    begin = jaxprs.trace(typed(lambda start: stages(start).begin()), start)
+    begin = jaxprs.trace(typed(lambda start: on_its_mesh(stages(start).begin())), start)
     traces = [begin, *(jaxprs.trace(typed(stage), begin.shapes) for stage in stages(start)[1:])]
     traced = Stages(*(Traced(one.constants, one.evaluator()) for one in traces))
     problem = tree.stop_gradient(_Problem(start, traced, shortcut))

@@ -11,7 +11,7 @@ from jaxcg._base import tree
 from jaxcg._base.flow import Flow, Stages, while_loop
 from jaxcg._compile import jaxprs
 
-STRAGGLERS = 8  # the lanes are refilled when no more than one in so many is still stepping
+STRAGGLERS = 4  # the lanes are refilled when no more than one in so many is still stepping
 
 
 class Work(NamedTuple):

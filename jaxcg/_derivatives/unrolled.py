@@ -100,6 +100,9 @@ class UnrolledFlow(Flow):
     ) -> Carry:
         return _bounded_loop(goes_on, body, carry, self.most_turns)
 
+    def search_loop(self, variables: int) -> Callable[..., Any]:
+        return self.loop
+
     def scalars(self, function: Callable[..., Out], *args: Any) -> Out:
         axes = manual.varying(args)
         args = manual.vary(args, axes)

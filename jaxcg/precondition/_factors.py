@@ -10,6 +10,7 @@ average, so it takes a step against their difference:
 This is the descent of Li's PSGD, and to first order it is the BFGS update projected on the factor.
 """
 
+import collections
 from typing import NamedTuple
 
 import jax
@@ -75,10 +76,10 @@ class DiagonalFactor(NamedTuple):
     def times_inverse(self, stack: Array, axis: int) -> Array:
         return tree.multiply(1 / self._spread(stack, axis), stack)
 
-    def learned(
-        self, a: Array, b: Array, axis: int, rate: float, forgets: Array
-    ) -> tuple["DiagonalFactor", Array]:
-        error = jnp.sum(tree.squared(a) - STEP_WEIGHT * tree.squared(b), _others(a, axis))
+    def error(self, a: Array, b: Array, axis: int) -> Array:
+        return jnp.sum(tree.squared(a) - STEP_WEIGHT * tree.squared(b), _others(a, axis))
+
+    def learned(self, error: Array, rate: float, forgets: Array) -> tuple["DiagonalFactor", Array]:
         root, size = _in_range(self.root * (1 - _limited(error, rate)))
         return DiagonalFactor(root), size
 
@@ -96,12 +97,17 @@ class FullFactor(NamedTuple):
     def times_inverse(self, stack: Array, axis: int) -> Array:
         return _along(self.inverse, stack, axis)
 
-    def learned(
-        self, a: Array, b: Array, axis: int, rate: float, forgets: Array
-    ) -> tuple["FullFactor", Array]:
+    def error(self, a: Array, b: Array, axis: int) -> Array:
+        """E. That of a vector is elementwise, and so joins the kernel that reads it."""
+        if a.size > a.shape[0] * a.shape[axis]:
+            return _gram(a, axis) - STEP_WEIGHT * _gram(b, axis)
+        a, b = (stack.reshape(len(stack), -1, 1) for stack in (a, b))
+        return a * a.conj().mT - STEP_WEIGHT * b * b.conj().mT
+
+    def learned(self, error: Array, rate: float, forgets: Array) -> tuple["FullFactor", Array]:
         """The next factor, and the size that was divided out of its root."""
         identity = jnp.eye(self.root.shape[1], dtype=self.root.dtype)[None]
-        change = _limited(_gram(a, axis) - STEP_WEIGHT * _gram(b, axis), rate)
+        change = _limited(error, rate)
         root = product(self.root, identity - change)
         inverse = product(identity + change, self.inverse)
         # One step of Newton and Schulz squares the error in the inverse.
@@ -121,6 +127,23 @@ class FullFactor(NamedTuple):
 
 
 Factor = DiagonalFactor | FullFactor
+
+
+def learned_together(
+    factors: list[Factor], errors: list[Array], rate: float, forgets: Array
+) -> list[tuple[Factor, Array]]:
+    """Each of the `factors` after its step, and its size. Like factors take theirs as one stack."""
+    groups = collections.defaultdict(list)
+    for i, error in enumerate(errors):
+        groups[error.shape[1:], error.dtype, jax.typeof(error).sharding].append(i)
+    found = {}
+    for group in groups.values():
+        joined = lambda *leaves: jnp.concatenate(leaves)
+        factor, error = jax.tree.map(joined, *((factors[i], errors[i]) for i in group))
+        leaves, structure = jax.tree.flatten(factor.learned(error, rate, forgets))
+        pieces = (lax.split(leaf, [len(errors[i]) for i in group]) for leaf in leaves)
+        found |= dict(zip(group, map(structure.unflatten, zip(*pieces, strict=True)), strict=True))
+    return [found[i] for i in range(len(factors))]
 
 
 def unit_factor(stack: Array, axis: int, full: bool) -> Factor:

@@ -10,7 +10,7 @@ from jaxcg._base.metric import Metric, Secant
 from jaxcg._base.part import static
 from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree
-from jaxcg.precondition._factors import Factor, unit_factor
+from jaxcg.precondition._factors import Factor, learned_together, unit_factor
 from jaxcg.precondition._pair import FIRST_SCALE, Pair, normalised
 from jaxcg.precondition._ring import Ring, corrected, empty_ring, with_pair
 from jaxcg.precondition._stacking import Stacking
@@ -40,11 +40,11 @@ class Roots(NamedTuple):
             stack = factor.times_inverse(stack, axis)
         return tree.multiply(1 / self._scale(), stack)
 
-    def learned(self, a: Array, b: Array, rate: float, forgets: Array, growth: Array) -> "Roots":
+    def errors(self, a: Array, b: Array) -> list[Array]:
+        return [factor.error(a, b, axis) for axis, factor in enumerate(self.factors, 1)]
+
+    def replaced(self, learned: list[tuple[Factor, Array]], growth: Array) -> "Roots":
         """The scale takes the `growth`, and the sizes that keep each root's rows within range."""
-        learned = [
-            factor.learned(a, b, axis, rate, forgets) for axis, factor in enumerate(self.factors, 1)
-        ]
         scale = growth * self.scale
         for _, size in learned:
             scale = scale * size
@@ -112,10 +112,14 @@ class Factored(Metric):
         # A sound pair that the roots cannot take shows that they are bad. All scales then restart.
         growth = jnp.where(usable, FIRST_SCALE**0.5 / norms[0], jnp.where(pair.usable, 0.0, 1.0))
         forgets |= growth == 0
-        return tuple(
-            roots.learned(unit(a, norms[0]), unit(b, norms[1]), rate, forgets, growth)
+        errors = [
+            error
             for roots, a, b in zip(old, a, b, strict=True)
-        )
+            for error in roots.errors(unit(a, norms[0]), unit(b, norms[1]))
+        ]
+        factors = [factor for roots in old for factor in roots.factors]
+        learned = iter(learned_together(factors, errors, rate, forgets))
+        return tuple(roots.replaced([next(learned) for _ in roots.factors], growth) for roots in old)
 
     def learn(self, memory: FactoredRing, secant: Secant) -> FactoredRing:
         pair = normalised(secant)

@@ -1,4 +1,4 @@
-"""`vmap` works through a batch in chunks, and packing keeps a program short. Neither may show."""
+"""`vmap` works through a batch in lanes, and packing keeps a program short. Neither may show."""
 
 import re
 
@@ -87,9 +87,9 @@ def test_under_vmap_small_solves_run_one_by_one(options):
 
 @pytest.mark.long
 @pytest.mark.newest
-def test_under_vmap_other_solves_run_in_chunks():
+def test_under_vmap_other_solves_run_in_lanes():
     fun = lambda x: not_one_kernel(x, jnp.ones(3))
-    assert lockstep_widths(fun, np.zeros((300, 3))) == {100}
+    assert lockstep_widths(fun, np.zeros((300, 3))) == {128}
 
 
 def test_callbacks_preconditioners_and_solvers_see_the_users_leaves():

@@ -89,7 +89,7 @@ def test_a_precision_that_the_user_chose_is_kept_and_is_noise(job):
     assert fun(result.x) != result.value
     for ended, point in ((result, result.x), (state, x)):
         ends_well(ended, fun(point), jaxcg.minimize(fun, point).value)
-    assert spent[-1] == spent[-100]
+    assert spent[-1] == spent[-100] + 99  # one for each update, to see that the loss is the same
 
 
 def exported(function, *args, platform):

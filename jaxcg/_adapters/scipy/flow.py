@@ -38,6 +38,9 @@ class HostFlow(Flow):
 
     cycles = until_check = loop
 
+    def search_loop(self, variables: int) -> Callable[..., Any]:
+        return self.loop
+
     def call(self, function: Callable[..., Out], *args: Any) -> Out:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
             return function(*args)

@@ -174,6 +174,7 @@ def run_search(
     evaluate: Callable[[Array], tuple[Tried, Any]],
     extras: Any,
     budget: Array,
+    variables: int,
     flow: Flow,
 ) -> tuple[Outcome, Any]:
     """Search `line` with at most `budget` evaluations, and give the `extras` of the last trial.
@@ -183,11 +184,13 @@ def run_search(
     always allows for that.
     """
     limits = _Limits(budget, flow.most_turns)
+    loop = flow.search_loop(variables)
 
-    def probe(now: _Probing) -> _Probing:
+    def probe(carry: tuple[_Probing, None]) -> tuple[_Probing, None]:
+        now, _ = carry
         step = now.search.step
         value = flow.trial(value_at, step[0] if step.ndim else step)
-        return flow.scalars(_after_probe, searcher, line, limits, now, value)
+        return flow.scalars(_after_probe, searcher, line, limits, now, value), None
 
     def attempt(step: Array) -> tuple[Tried, Any]:
         return flow.trial(evaluate, step)
@@ -201,7 +204,7 @@ def run_search(
     probed = flow.scalars(_start, searcher, line, limits)
     if searcher.probes:
         with jax.named_scope("probes"):
-            probed = flow.loop(lambda now: now.goes_on, probe, probed)
+            probed, _ = loop(lambda carry: carry[0].goes_on, probe, (probed, None))
     start = flow.call(_before_trials, line, budget, probed)
-    tried, extras = flow.loop(lambda carry: carry[0].goes_on, try_next, (start, extras))
+    tried, extras = loop(lambda carry: carry[0].goes_on, try_next, (start, extras))
     return tried.outcome, extras

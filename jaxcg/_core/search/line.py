@@ -138,7 +138,9 @@ def search(
         Evaluation(value=state.value, grad=state.grad, aux=state.aux),
         algorithm.metric.last_measured(state.pairs),
     )
-    outcome, there = run_search(algorithm.searcher, line, value_at, evaluate, here, budget, flow)
+    outcome, there = run_search(
+        algorithm.searcher, line, value_at, evaluate, here, budget, tree.size(state.x), flow
+    )
     return Found(line, outcome, *there)
 
 
