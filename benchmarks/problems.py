@@ -44,16 +44,16 @@ def _subpackage(name):
     return importlib.import_module(f"sif2jax.cutest.{name}")
 
 
-def _objective(problem):
-    args = problem.args
-    return lambda x: problem.objective(x, args)
+def _problem(p):
+    args = p.args
+    return Problem(p.name, lambda x: p.objective(x, args), jnp.asarray(p.y0, float))
 
 
 @functools.cache
 def cutest() -> dict[str, Problem]:
     """Every problem of at most `MAX_VARIABLES` variables, in JAX's current default precision."""
     problems = {
-        p.name: Problem(p.name, _objective(p), jnp.asarray(p.y0, float))
+        p.name: _problem(p)
         for p in _subpackage("_unconstrained_minimisation").unconstrained_minimisation_problems
         if p.y0.size <= MAX_VARIABLES
     }
@@ -68,10 +68,26 @@ def bounded_cutest():
         *_subpackage("_quadratic_problems").bounded_quadratic_problems,
     ]
     return {
-        p.name: (Problem(p.name, _objective(p), jnp.asarray(p.y0, float)), p.bounds)
+        p.name: (_problem(p), p.bounds)
         for p in sorted(found, key=lambda p: p.name)
         if p.y0.size <= MAX_BOUNDED_VARIABLES
     }
+
+
+@functools.cache
+def constrained_cutest():
+    """For each name, a function that gives the problem, and its bounds and constraints."""
+
+    def keywords(p):
+        sides = [lambda x, side=side: p.constraint(x)[side] for side in (0, 1)]
+        found = [*sides, *(p.bounds or (None, None))]
+        return dict(zip(("equality", "inequality", "lower", "upper"), found, strict=True))
+
+    found = [
+        *_subpackage("_constrained_minimisation").constrained_minimisation_problems,
+        *_subpackage("_quadratic_problems").constrained_quadratic_problems,
+    ]
+    return {p.name: functools.partial(lambda p: (_problem(p), keywords(p)), p) for p in found}
 
 
 def run_of(result) -> Run:

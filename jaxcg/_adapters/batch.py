@@ -182,7 +182,7 @@ def minimize_batch(
     options = defaults | options
     has_aux = options.pop("has_aux")
     callback = options.pop("callback")
-    retract = options.pop("retract")
+    sets = {name: options.pop(name) for name in ("retract", "equality", "inequality")}
     checked = check_options(**options)
     args = variables.as_arguments(args)
     (x, carried) = variables.split(x0)
@@ -196,7 +196,7 @@ def minimize_batch(
     count = _count(leaves, axes)
     numbers = _numbers(x, leaves, axes, count)
     devices = chunks.devices_for(leaves, axes, count)
-    user = given(fun, carried, args, has_aux, callback, retract=retract)
+    user = given(fun, carried, args, has_aux, callback, **sets)
     traced_axes = [axis for leaf, axis in zip(leaves, axes, strict=True) if is_traced(leaf)]
     arguments = user, x, traced_axes, bounds, checked, chunk_size
     turns = count // (chunk_size or batching.chunk_size(numbers))
@@ -206,7 +206,7 @@ def minimize_batch(
         result, finding = call_compiled(
             _solve_all, devices, *arguments, cache=checked.can_be_cached
         )
-    if retract is not None:
+    if sets["retract"] is not None:
         raise_for_mistakes(finding)
     others, structure = jax.tree.flatten(carried, is_leaf=is_opaque)
     their_axes = zip(others, axes[len(jax.tree.leaves(x)) :], strict=False)

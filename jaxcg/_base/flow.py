@@ -104,6 +104,14 @@ class Flow:
         """A loop within a line search or an examination."""
         return while_loop(goes_on, body, carry)
 
+    def only_if(self, wanted: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """`change(carry)` if it is `wanted`. Unlike `lax.cond`, a loop of one turn copies nothing."""
+
+        def once(given: tuple[Array, Carry]) -> tuple[Array, Carry]:
+            return jnp.zeros_like(wanted), change(given[1])
+
+        return self.loop(lambda given: given[0], once, (wanted, carry))[1]
+
     def search_loop(self, variables: int) -> Callable[..., Any]:
         """The `loop` of a line search, which carries its own state and whatever it has found."""
         return _with_scalars_stacked if variables >= sizes.STACKED_SCALARS else self.loop
@@ -163,10 +171,4 @@ def _over_the_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[Arra
     return in_any_problem(jnp.any(flag)), False
 
 
-def only_if(wanted: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """`change(carry)` if it is `wanted`. Unlike `lax.cond`, a loop of one turn copies nothing."""
-
-    def once(given: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        return jnp.zeros_like(wanted), change(given[1])
-
-    return while_loop(lambda given: given[0], once, (wanted, carry))[1]
+only_if = Flow().only_if

@@ -130,6 +130,18 @@ class Metric(Part):
         """`M⁻¹v`, at the point `x`."""
         return v
 
+    def descent(self, memory: Any, x: Tree, uphill: Tree) -> Tree:
+        """Minus the step that it would take. That is `apply`, unless it knows of constraints."""
+        return self.apply(memory, x, uphill)
+
+    def with_curvatures(self, curvatures: Array) -> "Metric":
+        """For a run under constraints, whose objective begins with this flat diagonal."""
+        return self
+
+    def curvatures(self, memory: Any, first: Array) -> Array:
+        """What it has since learned of that diagonal."""
+        return first
+
     def learn(self, memory: Any, secant: Secant) -> Any:
         """The memory after one more step."""
         return memory

@@ -14,6 +14,7 @@ ALWAYS_MATRIX = 128  # below this, an iteration is mostly overhead whatever the 
 SMALL_MATRIX = 512  # its matrix stays in the cache
 ALWAYS_PAIRS = 2**15  # the pairs of L-BFGS stay in the cache
 MOST_GAUSS_NEWTON = 32  # in a sum of squares; the work on its Jacobian grows with their square
+LARGEST_JACOBIAN = 2**18  # entries, of constraints whose Jacobian is stored
 SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
 
 # The factors of `Kronecker`. These shape the states that users have stored.
@@ -35,6 +36,7 @@ FEW_VARIABLES = 64  # whose whole Hessian is measured
 MEASURED_START = 10  # variables, among which the default measures their units before it starts
 FEWEST_PRODUCTS = 20  # with the Hessian, that a check among many variables may take for a solve
 MOST_PRODUCTS = 200
+STEPS_PER_VARIABLE = 20  # of linear CG in a solve that has to converge. n would do if it were exact
 
 # Batches, in numbers of variables and data.
 CHUNK_NUMBERS = 2**15  # in a chunk on a CPU, where it should stay in the cache

@@ -67,6 +67,15 @@ def trace_derivative(function: Callable[..., Any], *args: Any) -> Trace:
     return traced
 
 
+def is_differentiable(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether JAX has the derivatives that `function` takes."""
+    try:
+        trace_derivative(function, *args)
+    except NOT_DIFFERENTIABLE:
+        return False
+    return True
+
+
 def call_if_differentiable(function: Callable[[], Out]) -> Out:
     traced = trace_derivative(function)
     return traced.evaluator()(traced.constants)

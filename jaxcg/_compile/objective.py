@@ -62,11 +62,7 @@ class TracedObjective(Traced):
 
     def has_products(self, x: Tree) -> bool:
         product = lambda v: jax.jvp(lambda x: self.with_grad(x)[1], (x,), (v,))[1]
-        try:
-            jaxprs.trace_derivative(jax.vmap(product), jax.tree.map(lambda leaf: leaf[None], x))
-        except jaxprs.NOT_DIFFERENTIABLE:
-            return False
-        return True
+        return jaxprs.is_differentiable(jax.vmap(product), jax.tree.map(lambda leaf: leaf[None], x))
 
     def precision(self, eps: float) -> float:
         return eps

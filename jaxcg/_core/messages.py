@@ -98,6 +98,11 @@ MESSAGES = {
         "number to get an error that names it. Or retract is NaN at the start, moves its own "
         "output, or leaves the bounds."
     ),
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met near this point, which violates them least. Check their "
+        "signs and the bounds: an inequality asks for zero or more. If they are not linear, "
+        "another start may meet them."
+    ),
 }
 
 

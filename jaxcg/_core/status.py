@@ -17,6 +17,7 @@ class Status(Code):
     UNBOUNDED = 6
     STOPPED = 7
     INVALID_PARAMETERS = 8
+    INFEASIBLE = 9
 
 
 class Finding(Code):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._base import tree
+from jaxcg._base import sizes, tree
 from jaxcg._base.part import Conditions, Part, static
 from jaxcg._base.roles import SOLVER
 from jaxcg._base.tree import Scalar, Tree
@@ -24,7 +24,6 @@ from jaxcg._derivatives.inverses import Factorised, Inverse, Iterated, Operator,
 from jaxcg._derivatives.minimum import polished
 from jaxcg._derivatives.refinement import Pair, System
 
-STEPS_PER_VARIABLE = 20  # n would do in exact arithmetic
 STEP_RANGE = 200, 100_000
 FINEST_RTOL = 1e-10
 FINEST = 8.0  # roundings, to which x and a residual can be brought
@@ -69,7 +68,7 @@ class Reached(NamedTuple):
 def _limit(options: Implicit, x: Tree, converged: Array) -> Array:
     """The steps of a linear solve. A run that failed gets none, unless an estimate is wanted."""
     fewest, most = STEP_RANGE
-    default = min(max(STEPS_PER_VARIABLE * tree.size(x), fewest), most)
+    default = min(max(sizes.STEPS_PER_VARIABLE * tree.size(x), fewest), most)
     limit = default if options.max_iterations is None else options.max_iterations
     return jnp.where(converged | (not options.strict), limit, 0).astype(jnp.int32)
 

@@ -32,6 +32,8 @@ def minimize(
     lower: Any = None,
     upper: Any = None,
     retract: Callable[[Tree], Tree] | None = None,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
     gtol: Scalar | None = None,
     rtol: Scalar = 0.0,
     max_iterations: int | Array = 20_000,
@@ -60,6 +62,9 @@ def minimize(
         retract: A smooth function that maps any nearby `x` to the set that is allowed, and leaves
             a point of that set alone, such as `x / norm(x)`. `fun` sees only such points, and
             `grad` is the gradient along the set.
+        equality: `equality(x, *args)` returns any pytree of real arrays, which must be zero.
+            `grad` is then that of the Lagrangian, and the result has `multipliers`.
+        inequality: Likewise, of arrays that must be zero or more.
         gtol: If it is given, the run has converged when `max|grad| <= gtol`, and only then or by
             `rtol`. With bounds, the gradient is the projected one.
         rtol: The run has also converged when `max|grad| <= rtol * max|first grad|`.
@@ -93,7 +98,8 @@ def minimize(
     x, carried = variables.split(x0)
     args = variables.as_arguments(args)
     bounds = read_bounds(lower, upper, x, carried)
-    user = given(fun, carried, args, has_aux, callback, retract=retract)
+    sets = {"retract": retract, "equality": equality, "inequality": inequality}
+    user = given(fun, carried, args, has_aux, callback, **sets)
     result, finding = call_compiled(solve, user, x, bounds, options, cache=options.can_be_cached)
     if retract is not None:
         raise_for_mistakes(finding)

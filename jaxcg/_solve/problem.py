@@ -28,6 +28,8 @@ from jaxcg._compile.objective import (
     with_gradient,
 )
 from jaxcg._core.algorithm import Algorithm
+from jaxcg._core.constraints.jacobian import Constraints
+from jaxcg._core.constraints.metric import Sequential
 from jaxcg._core.curvature.dense import Dense, OfSquares
 from jaxcg._core.curvature.krylov import Krylov
 from jaxcg._core.curvature.model import Path
@@ -43,6 +45,7 @@ from jaxcg._core.state import State
 from jaxcg._core.status import Finding
 from jaxcg._solve import chosen
 from jaxcg._solve.bounds import Bounds, box_for
+from jaxcg._solve.constraints import constraints_for
 from jaxcg._solve.given import Given
 from jaxcg.linesearch import LineSearch
 from jaxcg.precondition import Automatic
@@ -76,6 +79,7 @@ class Problem(NamedTuple):
     may_restart: bool  # whether a check may start the run again. In a paper's method it may not
     fault: Array  # the `Finding` of what is wrong with a retraction
     small_fit: Traced | None  # the sum of squares, unpacked, if it suits the quick pass
+    constraints: Constraints | None
 
     def solver(self, stopping: Stopping, start: Tree) -> Solver:
         return default_solver(self.algorithm, self.may_restart, stopping, start)
@@ -85,7 +89,7 @@ def default_solver(
     algorithm: Algorithm, may_restart: bool, stopping: Stopping, start: Tree
 ) -> Solver:
     """With the default stopping test, and the way to recover when a point fails it."""
-    restarts = may_restart or isinstance(algorithm.metric, Rescalable | GaussNewton)
+    restarts = may_restart or isinstance(algorithm.metric, Rescalable | GaussNewton | Sequential)
     return Solver(
         algorithm, NewtonTest(stopping, start), recovery.restart if restarts else recovery.unchanged
     )
@@ -141,6 +145,25 @@ def _path(metric: Metric, x: Tree, sharded: bool, cost: Cost | None) -> Path:
     return Krylov(affordable=operations <= sizes.LONGEST_EXACT)
 
 
+def _rules(method: Parts, metric: Metric, cost: Cost | None, x: Tree) -> tuple[Any, Any, Any]:
+    """The beta rule, restart rule and searcher that go with the `metric`."""
+    rules = chosen.rules(method.beta, method.restart, metric)
+    searcher = chosen.searcher(method.line_search, metric, cost)
+    return _in_dtype((*rules, searcher), tree.scalar_dtype(x))
+
+
+def under_constraints(
+    method: Parts, algorithm: Algorithm, constraints: Constraints, box: Box, x: Tree
+) -> Algorithm:
+    """The default has a metric of its own for them. Any other method runs as it is."""
+    if not isinstance(method.preconditioner, Automatic):
+        return algorithm
+    metric = Sequential(constraints, *box.flat_limits(x))
+    beta, restart, searcher = _rules(method, metric, None, x)
+    parts = {"metric": metric, "beta": beta, "restart": restart, "searcher": searcher}
+    return dataclasses.replace(algorithm, **parts)
+
+
 def algorithm_for(
     method: Parts,
     x: Tree,
@@ -169,9 +192,7 @@ def algorithm_for(
             raise ValueError(
                 "This state was made with another preconditioner, or other parameters."
             )
-    dtype = tree.scalar_dtype(x)
-    beta, restart = _in_dtype(chosen.rules(method.beta, method.restart, metric), dtype)
-    searcher = _in_dtype(chosen.searcher(method.line_search, metric, cost), dtype)
+    beta, restart, searcher = _rules(method, metric, cost, x)
     box = box_for(bounds, x, packing)
     if bounds is not None and (searcher.generalized or searcher.looks_ahead):
         raise ValueError(
@@ -225,7 +246,7 @@ def _expansion(
     preconditioner: Preconditioner, given: Given, traced: FirstTrace, x: Tree, bounds: Bounds | None
 ) -> Expansion | None:
     """The derivatives of the residuals, if the run is to use them."""
-    if not isinstance(preconditioner, Automatic) or given.retract is not None:
+    if not isinstance(preconditioner, Automatic) or not given.is_unconstrained:
         return None
     if not jacobian_pays(preconditioner, x, traced.residuals, traced.cost):
         return None
@@ -256,7 +277,7 @@ def prepare(
 ) -> Problem:
     """What every compiled entry point starts from. `limits` is whatever else decides the run."""
     x = without_weak_types(x)
-    placed = lambda: given.retract and given.retract(x, given.data)
+    placed = lambda: [one(x, given.data) for one in (given.retract, given.constraints) if one]
     settings = method, bounds, limits
     x = for_each_device(x, lambda: (given.objective(x, given.data)[0], placed(), settings))
     traced = trace_objective(given.objective, x, given.data)
@@ -270,6 +291,12 @@ def prepare(
     fault = jnp.int32(Finding.NONE)
     if given.retract is not None:
         algorithm, objective, fault = _retracted(algorithm, objective, given, x, packing, box)
-    small = traced.objective if given.retract is None and _is_small_fit(traced, x) else None
+    constraints = None
+    if (function := given.constraints) is not None:
+        constraints = constraints_for(lambda x: function(x, given.data), x, packing)
+    if constraints is not None:
+        algorithm = under_constraints(method, algorithm, constraints, box, x)
+    small = traced.objective if given.is_unconstrained and _is_small_fit(traced, x) else None
     check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
-    return Problem(algorithm, objective, x, packing, box, allows_restarts(method), fault, small)
+    may_restart = allows_restarts(method)
+    return Problem(algorithm, objective, x, packing, box, may_restart, fault, small, constraints)

@@ -36,6 +36,8 @@ class Result:
         gradient_evaluations: Calls of the objective with its gradient.
         value_evaluations: Calls without it.
         history: With `history=True`, a row for each iteration; otherwise None.
+        multipliers: With constraints, their `equality` and `inequality` multipliers, which are
+            pytrees like them; otherwise None.
     """
 
     x: Tree
@@ -51,6 +53,8 @@ class Result:
     # The test that failed. It is no leaf, since the leaves are the format of stored results. So it
     # is lost on the way through `jit` or `vmap`, and the message then lists every cause.
     _finding: Any = dataclasses.field(default=Finding.NONE.value, kw_only=True, compare=False)
+
+    multipliers = None
 
     @property
     def success(self) -> Array:
@@ -104,12 +108,33 @@ class Result:
         return "\n  ".join([f"{title}: {names}", *rows])
 
 
-jax.tree_util.register_dataclass(
-    Result,
-    data_fields=[field.name for field in dataclasses.fields(Result) if not field.kw_only],
-    meta_fields=["_metric"],
-    drop_fields=["_finding"],
-)
+@dataclasses.dataclass(frozen=True, repr=False)
+class ConstrainedResult(Result):
+    """A class of its own, since the leaves of any other `Result` are a stored format."""
+
+    multipliers: Any = dataclasses.field()
+    _worst: Any = dataclasses.field()  # the flat index of the constraint that is most violated
+
+    @property
+    def message(self) -> str:
+        text = super().message
+        if np.ndim(self.status) or self.status != Status.INFEASIBLE.value:
+            return text
+        names = [
+            f"{jax.tree_util.keystr(path)[1:]}{list(index) or ''}"
+            for path, leaf in jax.tree.leaves_with_path(self.multipliers)
+            for index in np.ndindex(leaf.shape)
+        ]
+        return f"{text} The worst is {names[self._worst]}."
+
+
+for _kind in (Result, ConstrainedResult):
+    jax.tree_util.register_dataclass(
+        _kind,
+        data_fields=[field.name for field in dataclasses.fields(_kind) if not field.kw_only],
+        meta_fields=["_metric"],
+        drop_fields=["_finding"],
+    )
 
 
 def with_finding(result: Result, finding: Array) -> Result:

@@ -195,6 +195,16 @@ class Dense(Part):
         measured = hessian.of_objective(objective, centre, tolerances, budget, flow)
         return _model(measured, centre, tolerances)
 
+    def units(
+        self,
+        objective: Objective,
+        centre: Centre,
+        tolerances: Tolerances,
+        budget: Array,
+        flow: Flow,
+    ) -> tuple[Tree, Array]:
+        return hessian.own_units(objective, centre, tolerances, budget, flow)
+
     def groups(self, marks: Tree) -> Array:
         return _groups(abs(flatten(marks))) > 0
 

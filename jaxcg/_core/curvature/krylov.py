@@ -222,6 +222,9 @@ class Krylov(Part):
 
     affordable: bool = static()
 
+    def _product(self, objective: Objective, centre: Centre) -> Product:
+        return Product(objective, centre, self.affordable and objective.has_products(centre.x))
+
     def model(
         self,
         objective: Objective,
@@ -230,7 +233,7 @@ class Krylov(Part):
         budget: Array,
         flow: Flow,
     ) -> Model:
-        product = Product(objective, centre, self.affordable and objective.has_products(centre.x))
+        product = self._product(objective, centre)
         scales = equilibrated(product, centre, tolerances, budget, flow)
         limits = tolerances.limits(scales.norm2, jnp.where(scales.along_x > 0, scales.along_x, 0))
         units = units_of(centre, tolerances, scales)
@@ -254,6 +257,19 @@ class Krylov(Part):
             negative=found.negative[None],
             evaluations=found.evaluations,
         )
+
+    def units(
+        self,
+        objective: Objective,
+        centre: Centre,
+        tolerances: Tolerances,
+        budget: Array,
+        flow: Flow,
+    ) -> tuple[Tree, Array]:
+        product = self._product(objective, centre)
+        scales = equilibrated(product, centre, tolerances, budget, flow)
+        of_leaf = lambda root: jnp.where(jnp.isfinite(scales.norm2), 1 / root, jnp.inf)
+        return jax.tree.map(of_leaf, scales.roots), scales.evaluations
 
     def groups(self, marks: Tree) -> Array:
         return (tree.max_abs(marks) > 0)[None]

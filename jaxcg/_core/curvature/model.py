@@ -52,6 +52,16 @@ class Path(Protocol):
     ) -> Model:
         """It is of no use if it has taken the whole `budget`."""
 
+    def units(
+        self,
+        objective: Objective,
+        centre: Centre,
+        tolerances: Tolerances,
+        budget: Array,
+        flow: Flow,
+    ) -> tuple[Tree, Array]:
+        """`1 / √|Hᵢᵢ|`, which is infinite where it is not known, and the evaluations of that."""
+
     def groups(self, marks: Tree) -> Array:
         """For each group, whether it is worth trying for the variables whose mark is not zero."""
 

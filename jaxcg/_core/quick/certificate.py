@@ -35,13 +35,15 @@ def is_plainly_a_minimum(fit: Fit, last: Turn, expansion: SecondOrder) -> Array:
     doubt += n * expansion.rows.shape[1] ** 0.5 * tolerances.eps  # of the normal equations
     step = scalars.solve(hessian, units, [jnp.where(u == 0, 1, -doubt) for u in units], slopes)
     gain = scalars.dot(slopes, step) / 2
+    length = scalars.dot(step, step)
 
     least = slight_effect(limits, n) ** 2
     is_idle = (jnp.stack(x) != 0) & (jnp.stack(squares) < least)
     smallest = jnp.min(jnp.stack([at.value + norm2, *scalars.diagonal(at.gram)]))
     return (
         (gain <= jnp.minimum(limits.gain, limits.hidden))
-        & (scalars.dot(step, step) <= limits.length)
+        & (length <= limits.length)
+        & ((length <= limits.short) | (gain <= limits.rounding))
         & ~jnp.any(is_idle)
         & ~tolerances.is_spoilt_by_rounding(norm2, limits)
         & (smallest > ranges.least_exact(gain.dtype))

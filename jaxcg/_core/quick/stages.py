@@ -40,8 +40,7 @@ class QuickPass(Part):
     def _fit(self, x: Tree) -> Fit:
         vector = flatten(x)
         of_vector = lambda v: flatten(self._at(unflatten(v, x))[1].residuals).astype(v.dtype)
-        side = lambda end: list(flatten(self.box.retract(unflatten(jnp.full_like(vector, end), x))))
-        limits = list(zip(side(-jnp.inf), side(jnp.inf), strict=True))
+        limits = list(zip(*self.box.flat_limits(x), strict=True))
         eps = tree.epsilon(jax.eval_shape(lambda: (x, self._at(x)[0])))
         tolerances = without_a_run(x, vector[0], eps, eps)
         return Fit(of_vector, limits if any(self.box.limits) else None, tolerances)

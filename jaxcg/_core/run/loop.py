@@ -70,6 +70,7 @@ class Ending(NamedTuple):
     finding: Array  # of the last check
     log: Any = None
     memory: Any = None  # the metric's
+    duals: Any = None  # of the constraints
 
 
 def _concluded(solver: Solver, state: State, check: Check, report: Any) -> tuple[State, Check]:

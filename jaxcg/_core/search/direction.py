@@ -51,7 +51,7 @@ def _precondition(algorithm: Algorithm, memory: Any, x: Tree, grad: Tree) -> _Gr
     size = tree.max_abs(grad)
     unit = _unit(size)  # of the whole gradient, since `unit` multiplies all of it
     plain = tree.conj(space.free_gradient(grad, x))
-    z = space.project(metric.apply(memory, x, plain), x, grad)
+    z = space.project(metric.descent(memory, x, plain), x, grad)
     gg = tree.slope(grad, z, unit)
     projected = space.projected_gradient(grad, x)
     norm = size if projected is grad else tree.max_abs(projected)

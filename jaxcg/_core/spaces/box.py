@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import ranges, tree
+from jaxcg._base.flat import flatten, unflatten
 from jaxcg._base.tree import Tree
 from jaxcg._core.spaces.space import Space
 from jaxcg._core.state import Direction, Point, State, Step
@@ -54,6 +55,11 @@ class Box(Space):
             v,
             *others,
         )
+
+    def flat_limits(self, x: Tree) -> tuple[Array, Array]:
+        """In the order of `flatten`, with infinities where there is no bound."""
+        far = jnp.full_like(flatten(x), jnp.inf)
+        return flatten(self.retract(unflatten(-far, x))), flatten(self.retract(unflatten(far, x)))
 
     def is_outside(self, x: Tree) -> Array:
         return self.anywhere(lambda lo, up, x: (x < lo) | (x > up), x)

@@ -1,0 +1,59 @@
+"""The scales of the variables and the constraints, from the slopes and the values at one point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import matrices
+from jaxcg._base.tree import ratio
+from jaxcg._core.constraints.jacobian import Jacobian
+
+SWEEPS = 2  # the first reaches the variables that share a constraint with one of known size
+
+
+class Units(NamedTuple):
+    variables: Array  # a typical length for each
+    constraints: Array  # the change in each over those lengths, or its value if that is more
+    curvatures: Array  # of the objective; or where it has little, its slope over the length
+    weights: Array  # the ρ at which a constraint is about as stiff as the objective
+
+
+def _norm(v: Array) -> Array:
+    return matrices.row_norms(v[None])[0]
+
+
+def _known(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
+
+
+def measured(sizes: Array, grad: Array, curvatures: Array, c: Array, jacobian: Jacobian) -> Units:
+    """Zero stands for a size or a curvature that is not known.
+
+    A variable that is zero or small by chance takes the length at which it would matter to some
+    constraint, or to the objective. That is Ruiz's equilibration, from below.
+    """
+    grad, roots, c = _known(grad), jnp.sqrt(_known(curvatures)), _known(c)
+    lengths = jnp.where(sizes > 0, sizes, ratio(ratio(abs(grad), roots), roots))
+
+    def changes(lengths: Array) -> tuple[Array, Array]:
+        """Of the objective, for one typical variable, and of the constraints."""
+        terms = jnp.hypot(grad * lengths, (roots * lengths) ** 2)
+        typical = _norm(terms) / jnp.sqrt(jnp.maximum(jnp.sum(terms > 0), 1).astype(terms.dtype))
+        return typical, jnp.hypot(_known(jacobian.row_norms(lengths)), c)
+
+    for _ in range(SWEEPS):
+        level, rows = changes(lengths)
+        own = jnp.hypot(ratio(grad, level), ratio(roots, jnp.sqrt(level)))
+        effects = jnp.hypot(own, _known(jacobian.column_norms(ratio(1.0, rows))))
+        lengths = jnp.maximum(lengths, ratio(1.0, effects))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    level, rows = changes(lengths)
+    level = jnp.where(level > 0, level, 1)
+    roots = jnp.maximum(roots, jnp.sqrt(ratio(abs(grad), lengths)))
+    roots = jnp.maximum(roots, FLOOR * jnp.sqrt(level) / lengths)
+    softness = jnp.hypot(_known(jacobian.row_norms(1 / roots)), c / jnp.sqrt(level))
+    return Units(lengths, rows, roots**2, ratio(1.0, softness, jnp.sqrt(level)) ** 2)
+
+
+FLOOR = 0.3
