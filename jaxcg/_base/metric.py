@@ -134,8 +134,11 @@ class Metric(Part):
         """Minus the step that it would take. That is `apply`, unless it knows of constraints."""
         return self.apply(memory, x, uphill)
 
-    def with_curvatures(self, curvatures: Array) -> "Metric":
-        """For a run under constraints, whose objective begins with this flat diagonal."""
+    def with_curvatures(self, curvatures: Array, matrix: Array | None) -> "Metric":
+        """For a run under constraints that is to begin with these flat `curvatures`.
+
+        Among few variables, `matrix` is the objective's Hessian in the units that they give.
+        """
         return self
 
     def curvatures(self, memory: Any, first: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxcg._core.constraints.jacobian import Jacobian, is_small
 from jaxcg._core.curvature.krylov import conjugate_gradients
 
 LEAST_CURVATURE = 0.2  # Powell's share of the old curvature along a step
+SLIGHT = 1e-2
 PAIRS = 6
 LEFT_OVER = 1e-3  # the share of a step's gain that linear CG may leave
 
@@ -39,6 +40,13 @@ class Full(NamedTuple):
 
     def diagonal(self) -> Array:
         return matrices.diagonal(self.matrix)
+
+    def begun_from(self, measured: Array) -> "Full":
+        """From the objective's Hessian if it is convex, with a one for a curvature that is slight."""
+        own = matrices.diagonal(measured)
+        matrix = matrices.plus_diagonal(measured, jnp.where(own > SLIGHT, SLIGHT**2 * own, 1))
+        _, is_definite = matrices.inverse_root(matrix[:, :0], matrix)
+        return Full(jnp.where(is_definite, matrix, self.matrix))
 
     def learned(self, s: Array, y: Array) -> "Full":
         image = self.times(s)
@@ -68,6 +76,9 @@ class Limited(NamedTuple):
 
     def diagonal(self) -> Array:
         return jnp.full_like(self.steps[0], self.scale)
+
+    def begun_from(self, measured: Array) -> "Limited":
+        return self
 
     def learned(self, s: Array, y: Array) -> "Limited":
         y = _damped(s, y, self.times(s))

@@ -49,21 +49,18 @@ class _Guess(NamedTuple):
 
 
 class Sequential(Metric):
-    """`units` are those of the first B. `lower` and `upper` are flat, and may be infinite."""
+    """`lower` and `upper` are flat, and may be infinite. `units` and `matrix` give the first B."""
 
     constraints: Constraints
     lower: Array
     upper: Array
     units: Any = None
+    matrix: Any = None
 
     name = "BFGS with the constraints' Jacobian"
     learns = True
     needs_probes = False
     has_scales = True
-
-    @property
-    def damps(self) -> bool:
-        return DAMPS
 
     def evaluate(self, objective: Lagrangian, x: Tree) -> tuple[Any, Tree, Linearisation]:
         output, grad = objective.with_grad(x)
@@ -74,11 +71,12 @@ class Sequential(Metric):
     def last_measured(self, memory: Model) -> Linearisation:
         return memory.at
 
-    def with_curvatures(self, curvatures: Array) -> "Sequential":
-        return dataclasses.replace(self, units=curvatures**-0.5)
+    def with_curvatures(self, curvatures: Array, matrix: Array | None) -> "Sequential":
+        return dataclasses.replace(self, units=curvatures**-0.5, matrix=matrix)
 
     def start(self, memory: None, x: Tree, grad: Tree, site: Site) -> Model:
         hessian = hessians.identity(self.units, site.measured.constraints.size)
+        hessian = hessian if self.matrix is None else hessian.begun_from(self.matrix)
         return self.moved(Model(site.measured, self.units > 0, self.units, hessian), x, site)
 
     def moved(self, memory: Model, x: Tree, site: Site) -> Model:
@@ -171,6 +169,3 @@ class Sequential(Metric):
 
     def first_step(self, guess: Array, x: Tree, grad: Tree, gg: Array, unit: Array) -> Array:
         return jnp.ones_like(guess)
-
-
-DAMPS = True

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import tree
+from jaxcg._base import matrices, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flat import flatten, flatten_entries
 from jaxcg._base.flow import Flow, Stages
@@ -18,6 +18,7 @@ from jaxcg._core.algorithm import Algorithm
 from jaxcg._core.constraints import units
 from jaxcg._core.constraints.jacobian import Constraints, Jacobian
 from jaxcg._core.constraints.lagrangian import Lagrangian, Penalty
+from jaxcg._core.curvature.model import Survey
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import ROUNDINGS, SURE_ROUNDINGS, tolerances_at
 from jaxcg._core.run.loop import Ending, Monitor, Run, Solver, Start, stages_of
@@ -26,7 +27,7 @@ from jaxcg._core.search.line import Evaluation, measurement_at
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Status, found_lower, is_cut_off, is_running
 
-FIRST_STIFFNESS = 10.0  # of the penalty, over that of the objective
+FIRST_STIFFNESS = 100.0  # of the penalty, over that of the objective
 GROWTH = 10.0  # of the stiffness, and the most that new units change a weight in one round
 READY = 1e-2  # a round ends when a step would gain this share of what new multipliers would
 SLOWEST, FASTEST = 0.25, 0.01  # what a round must leave of the violation, at first and at last
@@ -91,7 +92,7 @@ def _review(last: Round, state: State, jacobian: Jacobian, curvatures: Array) ->
     is_far = misses > STRAY * last.units.constraints + eps**0.5 * terms
     return _Review(
         terms=terms,
-        units=units.measured(sizes, grad, curvatures, c, jacobian),
+        units=units.measured(sizes, grad, curvatures, c, penalty.is_slack(c), jacobian),
         misses=misses,
         is_near=jnp.all(is_near),
         is_stagnant=is_stagnant,
@@ -155,13 +156,15 @@ def _status(solver: Solver, state: State, last: Round, review: _Review) -> Array
     violation.
     """
     status, stopping = state.status, solver.test.stopping
-    is_rigid = last.stiffness * record.epsilon(state.x, state.value) > 1
+    eps = record.epsilon(state.x, state.value)
+    is_rigid = last.stiffness * eps > 1
+    is_plain = jnp.any(review.misses > eps**0.5 * review.terms) & ~review.is_near
     is_unbounded = status == Status.UNBOUNDED.value
     is_broken = (status == Status.NON_FINITE.value) | (status == Status.INVALID_PARAMETERS.value)
     return first_of(
         (is_cut_off(status) | is_broken, status),
         (is_unbounded & (is_rigid | ~review.has_strayed), status),
-        (is_rigid & review.is_stagnant & ~review.is_near & ~review.has_strayed, Status.INFEASIBLE),
+        (is_rigid & review.is_stagnant & is_plain & ~review.has_strayed, Status.INFEASIBLE),
         (is_rigid, Status.NO_PROGRESS),
         (state.iterations >= stopping.max_iterations, Status.MAX_ITERATIONS),
         (evaluations(state) >= stopping.max_evaluations, Status.MAX_EVALUATIONS),
@@ -199,28 +202,30 @@ class Rounds(NamedTuple):
     def _jacobian(self, x: Tree) -> Jacobian:
         return self.constraints.jacobian(self.constraints.linearised(flatten(x)))
 
-    def _first_curvatures(self, x: Tree) -> tuple[Tree, Array, Array]:
-        """The objective's gradient, its curvatures where they are known, and their evaluations."""
+    def _survey(self, x: Tree) -> tuple[Tree, Survey]:
+        """The objective's gradient, and its curvature."""
         algorithm = self.solver.algorithm
         (value, _), grad = self.objective.with_grad(x)
         limit = self.solver.test.stopping.max_evaluations
         budget = jnp.where(algorithm.valid & jnp.isfinite(value), limit - 2, 0)
         centre = Centre(algorithm.space.ambient, x, algorithm.space.finite(grad, x))
         tolerances = tolerances_at(self.objective, x, value)
-        own, spent = algorithm.curvature.units(self.objective, centre, tolerances, budget, self.flow)
-        return grad, flatten_entries(own, x) ** -2, 1 + spent
+        return grad, algorithm.curvature.survey(self.objective, centre, tolerances, budget, self.flow)
 
     def begin(self) -> tuple[Run, Round]:
         algorithm = self.solver.algorithm
         x = tree.where(algorithm.valid, algorithm.space.retract(self.start.x), self.start.x)
-        grad, curvatures, spent = self._first_curvatures(x)
+        grad, (own_units, matrix, spent) = self._survey(x)
+        curvatures = flatten_entries(own_units, x) ** -2
         c = self.constraints(flatten(x))
-        found = units.measured(abs(flatten(x)), flatten(grad), curvatures, c, self._jacobian(x))
+        found = units.measured(abs(flatten(x)), flatten(grad), curvatures, c, c != 0, self._jacobian(x))
         is_inequality = jnp.arange(c.size) >= self.constraints.equalities
         penalty = Penalty(jnp.zeros_like(c), FIRST_STIFFNESS * found.weights, is_inequality)
-        metric = algorithm.metric.with_curvatures(found.curvatures)
+        if matrix is not None:
+            matrix = matrices.scaled(matrix, jnp.sqrt(curvatures / found.curvatures))
+        metric = algorithm.metric.with_curvatures(found.curvatures, matrix)
         solver = self.solver._replace(algorithm=dataclasses.replace(algorithm, metric=metric))
-        start = self.start._replace(evaluations=spent)
+        start = self.start._replace(evaluations=1 + spent)
         run = self._replace(solver=solver, start=start)._inner(penalty).begin()
         return run, Round(
             penalty=penalty,

@@ -10,6 +10,7 @@ from jaxcg._base.tree import ratio
 from jaxcg._core.constraints.jacobian import Jacobian
 
 SWEEPS = 2  # the first reaches the variables that share a constraint with one of known size
+LEAST_ROOT = 0.3  # of a variable's curvature, over that of a typical one of its length
 
 
 class Units(NamedTuple):
@@ -27,8 +28,11 @@ def _known(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
-def measured(sizes: Array, grad: Array, curvatures: Array, c: Array, jacobian: Jacobian) -> Units:
-    """Zero stands for a size or a curvature that is not known.
+def measured(
+    sizes: Array, grad: Array, curvatures: Array, c: Array, is_far: Array, jacobian: Jacobian
+) -> Units:
+    """Zero stands for a size or a curvature that is not known. A constraint that `is_far` from
+    holding as an equality may have little slope by chance, so its value limits its weight.
 
     A variable that is zero or small by chance takes the length at which it would matter to some
     constraint, or to the objective. That is Ruiz's equilibration, from below.
@@ -51,9 +55,6 @@ def measured(sizes: Array, grad: Array, curvatures: Array, c: Array, jacobian: J
     level, rows = changes(lengths)
     level = jnp.where(level > 0, level, 1)
     roots = jnp.maximum(roots, jnp.sqrt(ratio(abs(grad), lengths)))
-    roots = jnp.maximum(roots, FLOOR * jnp.sqrt(level) / lengths)
-    softness = jnp.hypot(_known(jacobian.row_norms(1 / roots)), c / jnp.sqrt(level))
+    roots = jnp.maximum(roots, LEAST_ROOT * jnp.sqrt(level) / lengths)
+    softness = jnp.hypot(_known(jacobian.row_norms(1 / roots)), jnp.where(is_far, c, 0) / jnp.sqrt(level))
     return Units(lengths, rows, roots**2, ratio(1.0, softness, jnp.sqrt(level)) ** 2)
-
-
-FLOOR = 0.3

@@ -16,7 +16,7 @@ from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._core.curvature import hessian
 from jaxcg._core.curvature.hessian import Hessian
-from jaxcg._core.curvature.model import Model, Newton, is_settled
+from jaxcg._core.curvature.model import Model, Newton, Survey, is_settled
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import ROUNDINGS, Limits, Tolerances
 
@@ -195,15 +195,15 @@ class Dense(Part):
         measured = hessian.of_objective(objective, centre, tolerances, budget, flow)
         return _model(measured, centre, tolerances)
 
-    def units(
+    def survey(
         self,
         objective: Objective,
         centre: Centre,
         tolerances: Tolerances,
         budget: Array,
         flow: Flow,
-    ) -> tuple[Tree, Array]:
-        return hessian.own_units(objective, centre, tolerances, budget, flow)
+    ) -> Survey:
+        return hessian.survey(objective, centre, tolerances, budget, flow)
 
     def groups(self, marks: Tree) -> Array:
         return _groups(abs(flatten(marks))) > 0

@@ -13,7 +13,7 @@ from jaxcg._base.matrices import product
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._core.curvature import operator
-from jaxcg._core.curvature.model import without_curvature
+from jaxcg._core.curvature.model import Survey, without_curvature
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import ROUNDINGS, Tolerances
 
@@ -176,13 +176,18 @@ def of_squares(
     return in_units(centre, tolerances, rows, columns)
 
 
-def own_units(
+def survey(
     objective: Objective, centre: Centre, tolerances: Tolerances, budget: Array, flow: Flow
-) -> tuple[Tree, Array]:
-    """`1 / √|Hᵢᵢ|`, which is infinite where it is not known, and the evaluations that it took."""
+) -> Survey:
     if objective.has_products(centre.x):
         columns = _exact(objective, centre, budget)
     else:
         columns = _by_differences(objective, centre, tolerances, _unknown(centre), budget, flow)
     units = 1 / columns.roots
-    return by_entry(jnp.where(units > 0, units, jnp.inf), centre.wide_x), columns.evaluations
+    matrix = (units / columns.steps)[:, None] * columns.changes * units[None]
+    matrix = (matrix + matrix.T) / 2
+    return Survey(
+        units=by_entry(jnp.where(units > 0, units, jnp.inf), centre.wide_x),
+        matrix=jnp.where(jnp.isfinite(matrix), matrix, 0),
+        evaluations=columns.evaluations,
+    )

@@ -19,7 +19,7 @@ from jaxcg._base.part import Part, static
 from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
-from jaxcg._core.curvature.model import Model, Newton, is_settled
+from jaxcg._core.curvature.model import Model, Newton, Survey, is_settled
 from jaxcg._core.curvature.operator import Centre, Product
 from jaxcg._core.curvature.scales import Scales, equilibrated, scaled_product, units_of, with_room
 from jaxcg._core.curvature.tolerances import Limits, Tolerances
@@ -258,18 +258,18 @@ class Krylov(Part):
             evaluations=found.evaluations,
         )
 
-    def units(
+    def survey(
         self,
         objective: Objective,
         centre: Centre,
         tolerances: Tolerances,
         budget: Array,
         flow: Flow,
-    ) -> tuple[Tree, Array]:
+    ) -> Survey:
         product = self._product(objective, centre)
         scales = equilibrated(product, centre, tolerances, budget, flow)
         of_leaf = lambda root: jnp.where(jnp.isfinite(scales.norm2), 1 / root, jnp.inf)
-        return jax.tree.map(of_leaf, scales.roots), scales.evaluations
+        return Survey(jax.tree.map(of_leaf, scales.roots), None, scales.evaluations)
 
     def groups(self, marks: Tree) -> Array:
         return (tree.max_abs(marks) > 0)[None]

@@ -39,6 +39,12 @@ class Model(NamedTuple):
     evaluations: Array
 
 
+class Survey(NamedTuple):
+    units: Tree  # `1 / √|Hᵢᵢ|`, which is infinite where it is not known
+    matrix: Array | None  # the Hessian in those units, among few variables. What is unknown is zero
+    evaluations: Array
+
+
 class Path(Protocol):
     """A way to measure the model. Its first group is all the variables, and any other is one."""
 
@@ -52,15 +58,15 @@ class Path(Protocol):
     ) -> Model:
         """It is of no use if it has taken the whole `budget`."""
 
-    def units(
+    def survey(
         self,
         objective: Objective,
         centre: Centre,
         tolerances: Tolerances,
         budget: Array,
         flow: Flow,
-    ) -> tuple[Tree, Array]:
-        """`1 / √|Hᵢᵢ|`, which is infinite where it is not known, and the evaluations of that."""
+    ) -> Survey:
+        """The curvature from which a run may start."""
 
     def groups(self, marks: Tree) -> Array:
         """For each group, whether it is worth trying for the variables whose mark is not zero."""

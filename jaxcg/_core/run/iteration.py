@@ -104,7 +104,7 @@ def measured_start(
     tolerances = tolerances_at(objective, start.x, value)
     budget = jnp.where(algorithm.valid & jnp.isfinite(value), budget, 0)
     objective, centre, tolerances = tree.stop_gradient((objective, centre, tolerances))
-    units, spent = hessian.own_units(
+    units, _, spent = hessian.survey(
         objective, centre, tolerances, budget, flow.without_derivatives()
     )
     return start._replace(measured=units), spent
