@@ -41,7 +41,7 @@ def measure(name, solvers):
 
 def cutest():
     """To run jaxcg again, delete its rows. Some problems are unbounded as `sif2jax` poses them."""
-    table.fill("constrained", table.read("constrained")[SLSQP], ["jaxcg"], measure, jobs=2)
+    table.fill("constrained", table.read("constrained")[SLSQP], ["jaxcg"], measure)
     results = table.read("constrained")
     is_feasible = lambda row: row["violation"] <= 1e-6 and np.isfinite(row["value"])
 
@@ -99,7 +99,6 @@ def portfolios(count=2048, assets=30, cap=0.15):
     loop = lambda: np.array(list(map(slsqp, *data)))
     result, theirs = ours(*data), loop()
     times = race({"ours": lambda: ours(*data), "theirs": loop}, 1)
-    print(np.median(result.iterations),np.median(result.gradient_evaluations),times)
     higher = np.sum(result.value > theirs * (1 + 1e-7))
     ratio = f"{times['ours'] / times['theirs']:.2f}"
     line = [result.success.sum(), higher, f"{times['theirs']:.1f} s", ratio]
@@ -119,7 +118,7 @@ def dynamics(z):
 
 
 def control(steps=5000):
-    """The peers are given the sparse Jacobian. Ipopt has L-BFGS, and `trust-constr` the Hessians."""
+    """The peers are given the sparse Jacobian. Ipopt has L-BFGS, and SciPy the Hessians."""
     start, h, index = np.zeros(2 * steps), 2 / steps, np.arange(steps)
     pattern = np.r_[index, index[1:], index], np.r_[index, index[:-1], steps + index]
     entries = lambda z: np.r_[np.ones(steps), 3 * h * z[: steps - 1] ** 2 - 1, np.full(steps, -h)]
@@ -130,13 +129,17 @@ def control(steps=5000):
         into = lambda function: lambda z, out: np.copyto(out, function(z)) or out
         free, zeros = np.full(2 * steps, np.inf), np.zeros(steps)
         sizes = 2 * steps, -free, free, steps, zeros, zeros, pattern, (index[:0], index[:0])
-        solver = ipyopt.Problem(*sizes, lambda z: float(value(z)), *map(into, (grad, values, entries)))
+        solver = ipyopt.Problem(
+            *sizes, lambda z: float(value(z)), *map(into, (grad, values, entries))
+        )
         solver.set(print_level=0, sb="yes")
         return solver.solve(start.copy())[0]
 
     def trust_constr():
         jacobian = lambda z: scipy.sparse.csr_array((entries(z), pattern))
-        bends = lambda z, v: scipy.sparse.diags(np.r_[6 * h * z[: steps - 1] * v[1:], np.zeros(steps + 1)])
+        bends = lambda z, v: scipy.sparse.diags(
+            np.r_[6 * h * z[: steps - 1] * v[1:], np.zeros(steps + 1)]
+        )
         return scipy.optimize.minimize(
             value,
             start,
@@ -158,7 +161,9 @@ def control(steps=5000):
         time = seconds(lambda solve=solve, found=found: found.append(solve()))
         (z,) = found
         memory = f"{working_bytes(program) / start.nbytes:.0f} vectors" if solve is ours else ""
-        lines.append([name, f"{value(z):.9f}", f"{abs(values(z)).max():.0e}", f"{time:.2f} s", memory])
+        lines.append(
+            [name, f"{value(z):.9f}", f"{abs(values(z)).max():.0e}", f"{time:.2f} s", memory]
+        )
     return [f"{2 * steps:,} variables", "value", "violation", "time", "working memory"], lines
 
 

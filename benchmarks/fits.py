@@ -74,13 +74,15 @@ def batch(dtype, count=2048):
         rows = {name: one_batch(curve, count, dtype) for name, curve in fits.items()}
     mean = np.exp(np.log([ratios for _, ratios in rows.values()]).mean(0))
     rows["geometric mean"] = [""] * 5, mean
-    lines = [[name, *cells, *(f"{r:.2f}" for r in ratios)] for name, (cells, ratios) in rows.items()]
+    lines = [
+        [name, *cells, *(f"{r:.2f}" for r in ratios)] for name, (cells, ratios) in rows.items()
+    ]
     header = ["n", "succeed", "evaluations", "lower, higher", "peer", "time", "compile"]
     return [f"{count:,} fits in {dtype}", *header], lines
 
 
 def stragglers(count=10**6):
-    """One fit in a thousand follows Rosenbrock's valley, made narrow. The others have a wide one."""
+    """One fit in a thousand follows Rosenbrock's valley, made narrow. The others' is wide."""
     residuals = lambda x, steepness: jax.numpy.stack([steepness * (x[1] - x[0] ** 2), 1 - x[0]])
     start = np.array([-1.2, 1.0])
     easy = np.random.default_rng(0).uniform(0.5, 2, count)
@@ -101,8 +103,16 @@ def stragglers(count=10**6):
         iterations = np.asarray(result.iterations)
         counts = f"{np.median(iterations):.0f}, {np.median(iterations[::1000]):.0f}"
         ratio = f"{times['mixed'] / times['easy']:.2f}"
-        lines.append([name, f"{np.mean(result.success):.2%}", counts, f"{times['easy']:.1f} s", ratio])
-    return ["a million", "succeed", "iterations: easy, hard", "all easy", "with the hard ones"], lines
+        lines.append(
+            [name, f"{np.mean(result.success):.2%}", counts, f"{times['easy']:.1f} s", ratio]
+        )
+    return [
+        "a million",
+        "succeed",
+        "iterations: easy, hard",
+        "all easy",
+        "with the hard ones",
+    ], lines
 
 
 def million():

@@ -39,7 +39,7 @@ def single():
 
 
 def million():
-    """jaxcg works on a part of the batch at a time, so its counts are multiplied up to the whole."""
+    """jaxcg works on a part of the batch at a time, so its bytes are multiplied up."""
     curve = curves.HELD_OUT["spot"]
     start = np.array(curve.start, "float32")
     data = jax.ShapeDtypeStruct((10**6, curve.times.shape[1]), jnp.float32)
@@ -50,7 +50,9 @@ def million():
     for name, (solve, parts) in solves.items():
         program = cuda.compiled(solve, data)
         _, _, written = cuda.iteration(program)
-        lines.append([name, *(f"{n / 1e9:.1f} GB" for n in (parts * written, working_bytes(program)))])
+        lines.append(
+            [name, *(f"{n / 1e9:.1f} GB" for n in (parts * written, working_bytes(program)))]
+        )
     return ["a million spots", "written in an iteration", "working memory"], lines
 
 

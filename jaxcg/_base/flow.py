@@ -105,7 +105,7 @@ class Flow:
         return while_loop(goes_on, body, carry)
 
     def only_if(self, wanted: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        """`change(carry)` if it is `wanted`. Unlike `lax.cond`, a loop of one turn copies nothing."""
+        """`change(carry)` if it is `wanted`. Unlike `lax.cond`, such a loop copies nothing."""
 
         def once(given: tuple[Array, Carry]) -> tuple[Array, Carry]:
             return jnp.zeros_like(wanted), change(given[1])

@@ -105,6 +105,11 @@ class Metric(Part):
         """Whether `start` is to be given `1 / √Hᵢᵢ`, as what was measured at its site."""
         return False
 
+    @property
+    def has_constraints(self) -> bool:
+        """Whether it holds their Jacobian, so that its step foretells how they will change."""
+        return False
+
     def evaluate(self, objective: Any, x: Tree) -> tuple[tuple[Array, Any], Tree, Any]:
         """The objective with its gradient, and whatever else the metric measures at each trial."""
         output, grad = objective.with_grad(x)

@@ -86,7 +86,9 @@ PRECONDITIONER = Role("The preconditioner", "a function `preconditioner(v) -> M�
 INITIAL = Role("LimitedMemory's initial", "a function `initial(x, v) -> M⁻¹v`")
 RESIDUALS = Role("residuals", "a function `residuals(x, *args) -> arrays`")
 RETRACT = Role("retract", "a function `retract(x) -> x`")
-EQUALITY = Role("equality", "a function `equality(x, *args) -> floating arrays` that are to be zero")
+EQUALITY = Role(
+    "equality", "a function `equality(x, *args) -> floating arrays` that are to be zero"
+)
 INEQUALITY = Role(
     "inequality", "a function `inequality(x, *args) -> floating arrays` that are to be zero or more"
 )

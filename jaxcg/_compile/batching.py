@@ -80,7 +80,9 @@ class _Plan(NamedTuple):
     """What the traces of a problem show."""
 
     results: Any  # their shapes
-    is_one_kernel: bool  # whether it is small enough to run as one loop of machine code on a CPU
+    is_one_kernel: (
+        bool  # whether its steps are small enough to be one loop of machine code on a CPU
+    )
     working_numbers: int
 
 
@@ -172,7 +174,7 @@ def run_in_batches(
     problem = tree.stop_gradient(_Problem(start, traced, shortcut))
     if in_lockstep and any(one.jaxpr.effects for one in traces):
         return lax.stop_gradient(problem.stages().run(Flow()))
-    equations = (equation for one in traces for equation in jaxprs.equations(one.jaxpr))
+    equations = jaxprs.equations(Stages(*traces).step.jaxpr)  # type: ignore[attr-defined]
     plan = _Plan(
         results=traces[-1].shapes,
         is_one_kernel=all(map(_fits_in_a_kernel, equations)),

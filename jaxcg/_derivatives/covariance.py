@@ -41,6 +41,7 @@ class Fit(NamedTuple):
     absolute: Array
     observations: Array
     robust: bool
+    is_dependent: Array | None  # the variables that `retract` solves for, if that is known
 
 
 class Uncertainty(NamedTuple):
@@ -81,6 +82,8 @@ def _chart(fit: Fit, held: Array, eps: float) -> tuple[Array, Array]:
         return ~held, moves
     moves = jax.jacfwd(lambda x: flatten(retract(unflatten(x, fit.x))))(flatten(fit.x)).T
     moves = jnp.where(held[:, None], 0, moves)
+    if fit.is_dependent is not None:
+        return ~held & ~fit.is_dependent, moves
     fixed = lax.stop_gradient(moves)
     return conjugated(fixed, jnp.zeros_like(fixed)).pivots > eps ** (3 / 4), moves
 

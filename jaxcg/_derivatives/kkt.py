@@ -29,7 +29,7 @@ from jaxcg._core.constraints.rounds import Duals
 from jaxcg._core.curvature.krylov import conjugate_gradients
 from jaxcg._core.curvature.tolerances import SURE_ROUNDINGS
 from jaxcg._core.spaces.box import Box
-from jaxcg._derivatives import active_set, implicit
+from jaxcg._derivatives import active_set, implicit, modes
 from jaxcg._derivatives.implicit import Aids, Implicit, Reached
 from jaxcg._derivatives.inverses import Operator, norm, poisoned
 
@@ -114,28 +114,47 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     pushes = enumerate(jax.tree.leaves(tangents[0]))
     moving = {i: tangent for i, tangent in pushes if not isinstance(tangent, SymbolicZero)}
     terms = Terms(point.value, lax.stop_gradient(problem[1](flatten(point.x))), point.aux)
+    is_active = _is_active(duals)
+    sides = active_set.sides_of(problem[2], point.x, reached.grad)
 
-    def minimum(theta: dict[int, Array], multipliers: Array) -> tuple[Tree, Array, Terms]:
-        given = [theta.get(i, leaf) for i, leaf in enumerate(leaves)]
-        objective, constraints, box = jax.tree.unflatten(structure, given)
-        penalty = Penalty(multipliers, duals.penalty.weights, is_inequality=~_is_active(duals))
+    def placed(theta: dict[int, Array]) -> tuple[Any, Constraints, Box]:
+        return structure.unflatten(theta.get(i, leaf) for i, leaf in enumerate(leaves))
+
+    def minimum(theta: dict[int, Array], multipliers: Array) -> tuple[Tree, Terms]:
+        objective, constraints, box = placed(theta)
+        penalty = Penalty(multipliers, duals.penalty.weights, is_inequality=~is_active)
         lagrangian = Lagrangian(objective, constraints, penalty)
-        return implicit.attach(options, lagrangian, box, (*point[:2], terms), reached, aids)
+        x, _, there = implicit.attach(options, lagrangian, box, (*point[:2], terms), reached, aids)
+        return x, there
+
+    def value(theta: dict[int, Array]) -> Array:
+        """`f - λ·c` is stationary, so it moves with θ alone."""
+        objective, constraints, box = placed(theta)
+        x = active_set.on_the_face(box, sides, solution.x)
+        active = jnp.where(is_active, constraints(flatten(x)), 0)
+        return objective(x)[0] - jnp.sum(solution.multipliers * active).astype(point.value.dtype)
+
+    fixed = lax.stop_gradient(problem[1:])
+    are_unique, is_smooth = _uniqueness(*fixed, point.x, reached.grad, duals)
+    checked = poisoned if options.strict else lambda _, tangents: tangents
+    # NaN goes in and out, so that it reaches everything in either mode.
+    is_smooth |= ~reached.converged
+    moving = checked(is_smooth, moving)
 
     theta = {i: leaves[i] for i in moving}
     _, linear = jax.linearize(minimum, theta, solution.multipliers)
-    dx, dvalue, dterms = linear(moving, jnp.zeros_like(point.multipliers))
+    dx, dterms = linear(moving, jnp.zeros_like(point.multipliers))
     by_multipliers = functools.partial(linear, tree.zeros_like(theta))
-    change = lambda dmultipliers: by_multipliers(dmultipliers)[2].constraints
+    change = lambda dmultipliers: by_multipliers(dmultipliers)[1].constraints
     dmultipliers = _balanced(change, dterms.constraints, duals, tree.epsilon(point[:2]))
-    more_x, _, more_terms = by_multipliers(dmultipliers)
+    more_x, more_terms = by_multipliers(dmultipliers)
     add = lambda a, b: a + b if jnp.issubdtype(a.dtype, jnp.inexact) else a
     dx, daux = jax.tree.map(add, (dx, dterms.aux), (more_x, more_terms.aux))
-    if not options.strict:
-        return solution, Solution(dx, dvalue, daux, dmultipliers)
-    are_unique, is_smooth = _uniqueness(*lax.stop_gradient(problem[1:]), point.x, reached.grad, duals)
-    dx, dvalue, daux = poisoned(is_smooth, (dx, dvalue, daux))
-    return solution, Solution(dx, dvalue, daux, poisoned(are_unique, dmultipliers))
+    jvp = modes.jvp_by_jacobian if problem[0].forward else modes.plain_jvp
+    dvalue = checked(reached.converged, jvp(value, theta, moving))
+    return solution, checked(
+        is_smooth, Solution(dx, dvalue, daux, checked(are_unique, dmultipliers))
+    )
 
 
 def attach(

@@ -1,5 +1,6 @@
 """`covariance` and `standard_errors`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,12 +17,16 @@ from jaxcg._base.tree import Tree
 from jaxcg._compile.collectives import check_agreement
 from jaxcg._compile.context import at_full_precision
 from jaxcg._compile.marked import residuals_of
+from jaxcg._compile.objective import trace_objective, with_gradient
 from jaxcg._compile.programs import call_compiled
 from jaxcg._compile.user_code import UserFunction
+from jaxcg._core.spaces.box import on_bound
 from jaxcg._derivatives import probes
 from jaxcg._derivatives.covariance import Fit, Uncertainty, uncertainty
+from jaxcg._derivatives.elimination import Elimination, elimination
 from jaxcg._derivatives.probes import Probe, Probed
 from jaxcg._solve.bounds import Bounds, box_for, read_bounds
+from jaxcg._solve.constraints import constraints_for, flat_values
 from jaxcg._solve.given import Given, given
 from jaxcg._solve.options import number
 from jaxcg._solve.problem import for_each_device, without_weak_types
@@ -83,6 +88,33 @@ def _for_probes(user: Given, robust: bool) -> Given:
     return user._replace(objective=UserFunction(objective, user.objective.owner, (derivative,)))
 
 
+def _elimination(user: Given, x: Tree, bounds: Bounds | None) -> Elimination | None:
+    x = without_weak_types(x)
+    constraints = constraints_for(lambda x: user.constraints(x, user.data), x, Packing())  # type: ignore[misc]
+    if constraints is None:
+        return None
+    objective = with_gradient(trace_objective(user.objective, x, user.data), x, Packing())
+    objective, constraints, x, bounds = tree.stop_gradient((objective, constraints, x, bounds))
+
+    def both(vector: Array) -> tuple[Array, Array]:
+        (value, _), grad = objective.with_grad(unflatten(vector, x))
+        return value.astype(vector.dtype), flatten(tree.conj(grad))
+
+    vector = flatten(x)
+    is_held = on_bound(*box_for(bounds, x, Packing()).flat_limits(x), vector)
+    return elimination(constraints, both, vector, is_held, tree.epsilon(x))
+
+
+def _retracted(user: Given, found: Elimination) -> Given:
+    constraints: Any = user.constraints
+
+    def retract(x: Tree, data: list[Any]) -> Tree:
+        values = lambda v: flat_values(constraints(unflatten(v, x), data), v)
+        return unflatten(found.retracted(values, flatten(x)), x)
+
+    return user._replace(retract=dataclasses.replace(constraints, function=retract))
+
+
 def _probe(x: Tree) -> Probe:
     vector = flatten(x)
     return Probe(x, jnp.outer(vector, vector), jnp.sum(vector))
@@ -94,6 +126,7 @@ def _traced(
     x: Tree,
     bounds: Bounds | None,
     options: _Options,
+    is_dependent: Array | None,
 ) -> Any:
     objective = lambda probe: user.objective(probe, user.data)
     retract = user.retract and (lambda x: user.retract(x, user.data))
@@ -112,7 +145,9 @@ def _traced(
     count = residuals.size if options.observations is None else options.observations
     box = box_for(bounds, x, Packing())
     said = jnp.asarray(options.absolute, bool), jnp.asarray(count), options.robust
-    return finish(uncertainty(Fit(measure, x, value, residuals, box, retract, *said)), x)
+    return finish(
+        uncertainty(Fit(measure, x, value, residuals, box, retract, *said, is_dependent)), x
+    )
 
 
 def _checked(options: _Options, user: Given, x: Tree) -> _Options:
@@ -149,15 +184,18 @@ def _called(
     x: Tree,
     args: Any,
     limits: tuple[Any, Any],
-    retract: Callable[[Tree], Tree] | None,
+    sets: dict[str, Any],
     options: _Options,
     has_aux: bool,
 ) -> Any:
     x, carried = variables.split(x, "x")
     args = variables.as_arguments(args)
     bounds = read_bounds(*limits, x, carried)
-    user = _for_probes(given(fun, carried, args, has_aux, retract=retract), options.robust)
-    return call_compiled(_traced, finish, user, x, bounds, _checked(options, user, x))
+    user = given(fun, carried, args, has_aux, **sets)
+    found = user.constraints and call_compiled(_elimination, user, x, bounds)
+    user = _for_probes(_retracted(user, found) if found else user, options.robust)
+    options = _checked(options, user, x)
+    return call_compiled(_traced, finish, user, x, bounds, options, found and found.is_dependent)
 
 
 def covariance(
@@ -168,6 +206,8 @@ def covariance(
     lower: Any = None,
     upper: Any = None,
     retract: Callable[[Tree], Tree] | None = None,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
     absolute: bool = False,
     observations: int | Array | None = None,
     robust: bool = False,
@@ -188,6 +228,8 @@ def covariance(
         lower: Likewise.
         upper: Likewise.
         retract: Likewise. The covariance is then that along the set.
+        equality: Likewise.
+        inequality: Likewise. One that is active counts as an equality, as a bound does.
         absolute: Take `s² = 1`, for residuals that are already divided by their known errors.
         observations: The number of real residuals that count, if some are masked. It may be traced.
         robust: Give the sandwich covariance of a `SumOfSquares`, which holds for a robust loss and
@@ -201,7 +243,8 @@ def covariance(
         [[1.667]]
     """
     options = _Options(absolute, observations, robust)
-    return _called(_as_matrix, fun, x, args, (lower, upper), retract, options, has_aux)
+    sets = {"retract": retract, "equality": equality, "inequality": inequality}
+    return _called(_as_matrix, fun, x, args, (lower, upper), sets, options, has_aux)
 
 
 def standard_errors(
@@ -212,6 +255,8 @@ def standard_errors(
     lower: Any = None,
     upper: Any = None,
     retract: Callable[[Tree], Tree] | None = None,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
     absolute: bool = False,
     observations: int | Array | None = None,
     robust: bool = False,
@@ -227,4 +272,5 @@ def standard_errors(
         3.0
     """
     options = _Options(absolute, observations, robust)
-    return _called(_as_errors, fun, x, args, (lower, upper), retract, options, has_aux)
+    sets = {"retract": retract, "equality": equality, "inequality": inequality}
+    return _called(_as_errors, fun, x, args, (lower, upper), sets, options, has_aux)

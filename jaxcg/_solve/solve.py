@@ -101,7 +101,9 @@ def _with_derivatives(
         parts = objective, problem.constraints, problem.box
         x, value, aux, multipliers = kkt.attach(options, parts, point, ending.duals, reached, aids)
         penalty = ending.duals.penalty._replace(multipliers=multipliers)
-        return ending._replace(x=x, value=value, aux=aux, duals=ending.duals._replace(penalty=penalty))
+        return ending._replace(
+            x=x, value=value, aux=aux, duals=ending.duals._replace(penalty=penalty)
+        )
     x, value, aux = attach(options, objective, problem.box, point, reached, aids)
     return ending._replace(x=x, value=value, aux=aux)
 

@@ -119,7 +119,9 @@ class Factored(Metric):
         ]
         factors = [factor for roots in old for factor in roots.factors]
         learned = iter(learned_together(factors, errors, rate, forgets))
-        return tuple(roots.replaced([next(learned) for _ in roots.factors], growth) for roots in old)
+        return tuple(
+            roots.replaced([next(learned) for _ in roots.factors], growth) for roots in old
+        )
 
     def learn(self, memory: FactoredRing, secant: Secant) -> FactoredRing:
         pair = normalised(secant)

@@ -158,12 +158,19 @@ class Differences:
         self._last_slopes = np.nan_to_num(slopes)
         return slopes.copy()
 
+    def _inwards(self, steps: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Turned and cut, so that there is room for eight of them."""
+        signs = np.where(self._upper - x > x - self._lower, 1, -1)
+        return signs * np.minimum(steps, np.maximum(self._upper - x, x - self._lower) / 8)
+
+    def beside(self, x: np.ndarray) -> np.ndarray:
+        """A point near by that is no round number."""
+        return x + self._inwards(np.pi * self._usual_steps(x), x)
+
     @np.errstate(all="ignore")
     def _noise_over(self, steps: np.ndarray, x: np.ndarray, value: float) -> float:
         """Moré and Wild: a short fourth difference is noise, of 70 times its variance."""
-        inwards = np.where(self._upper - x > x - self._lower, 1, -1)
-        room = np.maximum(self._upper - x, x - self._lower) / 8
-        steps = inwards * np.minimum(steps, room)
+        steps = self._inwards(steps, x)
         values = [value, *(self._value_at(x + k * steps) for k in range(1, 8))]
         return float(np.nan_to_num(np.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), posinf=0))
 

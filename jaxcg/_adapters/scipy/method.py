@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxcg._adapters.scipy.constraints import HostConstraints, ranges_of, run_under
 from jaxcg._adapters.scipy.differences import Differences
 from jaxcg._adapters.scipy.flow import HostFlow, on_the_host
 from jaxcg._adapters.scipy.hessian import inverse_hessian
 from jaxcg._adapters.scipy.loop import HostRun
 from jaxcg._adapters.scipy.objective import HostObjective
 from jaxcg._adapters.scipy.rules import Rules
+from jaxcg._core.constraints.jacobian import Constraints
 from jaxcg._core.messages import explain
 from jaxcg._core.run.stopping import UNLIMITED, Stopping
 from jaxcg._core.state import State
@@ -24,7 +26,7 @@ from jaxcg._core.status import Status
 from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.chosen import LEARNED_C2, PLAIN_C2
 from jaxcg._solve.method import Method, automatic, check_method
-from jaxcg._solve.problem import algorithm_for, allows_restarts, solver_for
+from jaxcg._solve.problem import algorithm_for, allows_restarts, solver_for, under_constraints
 from jaxcg.precondition import Dense, LimitedMemory
 
 # SciPy's own numbers, which programs written for its CG compare with.
@@ -40,13 +42,9 @@ MAXITER = 15_000  # that of L-BFGS-B
 MAXCOR = 10
 
 
-def _refuse_or_warn(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
+def _warn(hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
     from scipy.optimize import OptimizeWarning
 
-    if constraints is not None and not (
-        isinstance(constraints, tuple | list | dict) and not constraints
-    ):
-        raise ValueError("jaxcg.scipy_method cannot handle constraints: use method='SLSQP'.")
     if hess is not None or hessp is not None:
         warnings.warn("jaxcg.scipy_method does not use hess or hessp.", RuntimeWarning, 4)
     if unknown:
@@ -158,12 +156,16 @@ def scipy_method(
     any other gets central differences, one after another whatever `workers` is. The solver works in
     double precision, and calls `fun` under your own JAX settings.
 
+    It takes `constraints` in all of SciPy's forms. `ftol`, `xrtol`, `norm` and `hess_inv0` then
+    have no effect, and the result has `multipliers` and `maxcv` in place of `hess_inv`.
+
     Returns:
         An `OptimizeResult`, whose `status` has SciPy's numbers and `jaxcg_status` is a `Status`.
     """
     from scipy.optimize import OptimizeResult
 
-    _refuse_or_warn(constraints, hess, hessp, unknown)
+    _warn(hess, hessp, unknown)
+    ranges = ranges_of(constraints)
     if np.iscomplexobj(x0):
         raise TypeError("jaxcg.scipy_method needs a real x0; jaxcg.minimize takes complex ones.")
     x = np.array(x0, float).ravel()
@@ -193,11 +195,19 @@ def scipy_method(
         with objective.settings():
             return _stops(callback, new)
 
+    flow = HostFlow() if maxls is None else HostFlow(int(maxls) + 1)  # one returns to the best
     with on_the_host():
-        algorithm, _, _ = algorithm_for(method, x, None, box)
-        solver = solver_for(algorithm, allows_restarts(method), stopping, x)
-        flow = HostFlow() if maxls is None else HostFlow(int(maxls) + 1)  # one returns to the best
-        status, state, finding, _ = HostRun(solver, objective, rules, flow, after_step).run(x)
+        algorithm, _, space = algorithm_for(method, x, None, box)
+        if ranges and (flat := HostConstraints(ranges, objective, differences, x)).count:
+            counts = Constraints(None, flat.count, flat.equalities)
+            algorithm = under_constraints(method, algorithm, counts, space, x)
+            solver = solver_for(algorithm, allows_restarts(method), stopping._replace(gtol=gtol), x)
+            end, more = run_under(flat, solver, objective, x, flow, maxfun, after_step)
+        else:
+            solver = solver_for(algorithm, allows_restarts(method), stopping, x)
+            end = HostRun(solver, objective, rules, flow, after_step).run(x)
+            more = {"hess_inv": inverse_hessian(end.state, pairs)}
+        status, state, finding, _ = end
         grad = algorithm.space.true_gradient(state.grad, state.x)
     iterations = int(state.iterations)
     message = explain(int(status), finding)
@@ -208,7 +218,6 @@ def scipy_method(
         x=np.array(state.x),
         fun=float(state.value),
         jac=np.array(grad),
-        hess_inv=inverse_hessian(state, pairs),
         nit=iterations,
         nfev=objective.calls,
         njev=objective.gradients,
@@ -216,6 +225,7 @@ def scipy_method(
         jaxcg_status=status,
         success=status == Status.CONVERGED,
         message=message.replace("max_iterations", "maxiter").replace("max_evaluations", "maxfun"),
+        **more,
         **({"allvecs": visited} if return_all else {}),
     )
     if disp:

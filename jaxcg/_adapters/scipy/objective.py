@@ -112,7 +112,7 @@ class HostObjective:
             self._first.clear()
         elif self._all_single:
             # It may work in single precision, and hand back the result as a Python float.
-            self.differences.rise_along(x, value, np.full_like(x, np.pi))
+            self._value_at(self.differences.beside(x))
             if self._all_single:
                 self.eps = self.differences.eps = max(self.eps, float(np.finfo(np.float32).eps))
 

@@ -16,7 +16,7 @@ from jaxcg._core.constraints.jacobian import Jacobian, is_small
 from jaxcg._core.curvature.krylov import conjugate_gradients
 
 LEAST_CURVATURE = 0.2  # Powell's share of the old curvature along a step
-SLIGHT = 1e-2
+SLIGHT = 1e-2  # a curvature, in units, that is too small to begin from
 PAIRS = 6
 LEFT_OVER = 1e-3  # the share of a step's gain that linear CG may leave
 
@@ -42,7 +42,7 @@ class Full(NamedTuple):
         return matrices.diagonal(self.matrix)
 
     def begun_from(self, measured: Array) -> "Full":
-        """From the objective's Hessian if it is convex, with a one for a curvature that is slight."""
+        """From the objective's Hessian if it is convex, with a one for a slight curvature."""
         own = matrices.diagonal(measured)
         matrix = matrices.plus_diagonal(measured, jnp.where(own > SLIGHT, SLIGHT**2 * own, 1))
         _, is_definite = matrices.inverse_root(matrix[:, :0], matrix)
@@ -91,7 +91,7 @@ class Limited(NamedTuple):
             return old._replace(added=old.added.at[k].set(added[k]), removed=removed), None
 
         nothing = jnp.zeros_like(steps)
-        first = Limited(ratio(product(s, y), product(s, s), self.scale), steps, nothing, nothing)
+        first = Limited(ratio(product(y, y), product(s, y), self.scale), steps, nothing, nothing)
         return scan(with_pair, first, jnp.arange(PAIRS, dtype=jnp.int32))[0]
 
     def solve(self, jacobian: Jacobian, columns: Array, rows: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 """The Jacobian J of the constraints: a matrix where that is small, and otherwise its products."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jaxcg._base.matrices import product
 from jaxcg._base.part import Part, static
 from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._compile import jaxprs
-from jaxcg._compile.objective import Traced
 
 PROBES = 16  # of a norm, which is then known to about a fifth
 
@@ -64,9 +63,12 @@ def is_small(variables: int, constraints: int) -> bool:
 
 
 class Constraints(Part):
-    """`function` takes a flat x. Only its reverse mode is used, so it may have a `custom_vjp`."""
+    """`function` takes a flat x. Only its reverse mode is used, so it may have a `custom_vjp`.
 
-    function: Traced
+    It is None where the host calls the constraints, and gives J as a matrix.
+    """
+
+    function: Any
     count: int = static()
     equalities: int = static()
 

@@ -16,7 +16,7 @@ from jaxcg._base.flat import flatten, flatten_entries, unflatten
 from jaxcg._base.flow import while_loop
 from jaxcg._base.matrices import product
 from jaxcg._base.metric import Curvature, Metric, Secant, Site
-from jaxcg._base.tree import Tree, ratio
+from jaxcg._base.tree import Tree
 from jaxcg._core.constraints import hessians
 from jaxcg._core.constraints.hessians import Full, Limited
 from jaxcg._core.constraints.jacobian import Constraints
@@ -61,6 +61,7 @@ class Sequential(Metric):
     learns = True
     needs_probes = False
     has_scales = True
+    has_constraints = True
 
     def evaluate(self, objective: Lagrangian, x: Tree) -> tuple[Any, Tree, Linearisation]:
         output, grad = objective.with_grad(x)
@@ -155,7 +156,9 @@ class Sequential(Metric):
             return _Guess(
                 sides=sides,
                 is_slack=is_slack,
-                best=jnp.where(is_better, clipped, jnp.where(old.left == MOST_GUESSES, d, old.best)),
+                best=jnp.where(
+                    is_better, clipped, jnp.where(old.left == MOST_GUESSES, d, old.best)
+                ),
                 change=jnp.where(is_better, change(clipped), old.change),
                 left=jnp.where(is_settled, 0, old.left - 1),
             )

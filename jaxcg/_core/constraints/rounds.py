@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcg._base import matrices, tree
 from jaxcg._base.code import first_of
-from jaxcg._base.flat import flatten, flatten_entries
+from jaxcg._base.flat import flatten, flatten_entries, unflatten
 from jaxcg._base.flow import Flow, Stages
 from jaxcg._base.metric import Site
 from jaxcg._base.tree import Tree, ratio
@@ -132,7 +132,9 @@ def _renewed(
     memory = algorithm.metric.moved(anchor.pairs, x, site)
     direction = steepest_descent(algorithm, memory, x, grad)
     level = there.value.astype(terms.dtype)
-    noise = ROUNDINGS * record.epsilon(x, there.value) * jnp.sum(abs(new.penalty.multipliers) * terms)
+    noise = (
+        ROUNDINGS * record.epsilon(x, there.value) * jnp.sum(abs(new.penalty.multipliers) * terms)
+    )
     fresh = record.begin(level, direction.scalars.grad_norm)
     first_value = jnp.maximum(old.first_value, level)
     return state._replace(
@@ -180,6 +182,20 @@ def _is_over(algorithm: Algorithm, state: State, now: Round) -> Array:
     return ~is_running(state.status) | (~now.was_feasible & is_ready) | jnp.any(is_far)
 
 
+def _refined(penalty: Penalty, state: State, jacobian: Jacobian) -> tuple[Array, Tree]:
+    """μ at the end of the next step, and the gradient with that. At x it has ρ times c's error."""
+    c = state.aux.constraints
+    first = penalty.estimates(c)
+    change = -penalty.weights * jacobian.times(flatten(state.direction))
+    is_used = (state.status == Status.CONVERGED.value) & ~penalty.is_slack(c) & jnp.isfinite(change)
+    change = jnp.where(is_used, change, 0)
+    change = jnp.where(penalty.is_inequality, jnp.maximum(change, -first), change)
+    forces = tree.conj(unflatten(jacobian.transposed(change), state.x))
+    return first + change, tree.where(
+        jnp.any(is_used), tree.subtract(state.grad, forces), state.grad
+    )
+
+
 def without_penalty(state: State) -> State:
     """As the user is to see it."""
     return state._replace(value=state.aux.objective, aux=state.aux.aux)
@@ -210,7 +226,9 @@ class Rounds(NamedTuple):
         budget = jnp.where(algorithm.valid & jnp.isfinite(value), limit - 2, 0)
         centre = Centre(algorithm.space.ambient, x, algorithm.space.finite(grad, x))
         tolerances = tolerances_at(self.objective, x, value)
-        return grad, algorithm.curvature.survey(self.objective, centre, tolerances, budget, self.flow)
+        return grad, algorithm.curvature.survey(
+            self.objective, centre, tolerances, budget, self.flow
+        )
 
     def begin(self) -> tuple[Run, Round]:
         algorithm = self.solver.algorithm
@@ -218,7 +236,8 @@ class Rounds(NamedTuple):
         grad, (own_units, matrix, spent) = self._survey(x)
         curvatures = flatten_entries(own_units, x) ** -2
         c = self.constraints(flatten(x))
-        found = units.measured(abs(flatten(x)), flatten(grad), curvatures, c, c != 0, self._jacobian(x))
+        known = abs(flatten(x)), flatten(grad), curvatures, c, c != 0, self._jacobian(x)
+        found = self.flow.call(units.measured, *known)
         is_inequality = jnp.arange(c.size) >= self.constraints.equalities
         penalty = Penalty(jnp.zeros_like(c), FIRST_STIFFNESS * found.weights, is_inequality)
         if matrix is not None:
@@ -269,7 +288,9 @@ class Rounds(NamedTuple):
         has_moved = examines & found_lower(run.check.finding) & is_running(run.state.status)
         ends = last.is_due & ~review.is_feasible & ~has_moved
         status = flow.call(_status, self.solver, run.state, last, review)
-        run = run._replace(state=run.state._replace(status=jnp.where(ends, status, run.state.status)))
+        run = run._replace(
+            state=run.state._replace(status=jnp.where(ends, status, run.state.status))
+        )
         last = last._replace(was_feasible=review.is_feasible, is_due=jnp.array(False))
         again = lambda carry: self._begun_again(*carry, review)
         return flow.only_if(ends & is_running(status), again, (run, last))
@@ -280,8 +301,15 @@ class Rounds(NamedTuple):
         value, c, aux = ending.aux
         violations = jnp.where(last.penalty.is_inequality, -c, abs(c))
         worst = jnp.argmax(violations * jnp.sqrt(last.penalty.weights)).astype(jnp.int32)
-        penalty = last.penalty._replace(multipliers=last.penalty.estimates(c))
-        return ending._replace(value=value, aux=aux, duals=Duals(penalty, last.units.variables, worst))
+        multipliers = last.penalty.estimates(c)
+        if self.solver.algorithm.metric.has_constraints:
+            jacobian = self._jacobian(ending.x)
+            multipliers, grad = self.flow.call(_refined, last.penalty, run.state, jacobian)
+            ending = ending._replace(grad=grad)
+        penalty = last.penalty._replace(multipliers=multipliers)
+        return ending._replace(
+            value=value, aux=aux, duals=Duals(penalty, last.units.variables, worst)
+        )
 
     def stages(self) -> Stages:
         return Stages(

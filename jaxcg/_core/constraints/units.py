@@ -10,7 +10,11 @@ from jaxcg._base.tree import ratio
 from jaxcg._core.constraints.jacobian import Jacobian
 
 SWEEPS = 2  # the first reaches the variables that share a constraint with one of known size
-LEAST_ROOT = 0.3  # of a variable's curvature, over that of a typical one of its length
+
+# Shares of the root of a curvature. They were set on CUTEst, and none is delicate.
+OF_TYPICAL = 0.3  # a variable with no curvature gets this much of a typical one's of its length
+OF_SLOPE = 0.1  # any has this much of that of a parabola with its slope and its length
+NEGLIGIBLE = 1e-4  # less than this much of either counts as none
 
 
 class Units(NamedTuple):
@@ -54,7 +58,12 @@ def measured(
     lengths = jnp.where(lengths > 0, lengths, 1)
     level, rows = changes(lengths)
     level = jnp.where(level > 0, level, 1)
-    roots = jnp.maximum(roots, jnp.sqrt(ratio(abs(grad), lengths)))
-    roots = jnp.maximum(roots, LEAST_ROOT * jnp.sqrt(level) / lengths)
-    softness = jnp.hypot(_known(jacobian.row_norms(1 / roots)), jnp.where(is_far, c, 0) / jnp.sqrt(level))
+    by_slope = jnp.sqrt(ratio(abs(grad), lengths))
+    by_length = jnp.maximum(by_slope, OF_TYPICAL * jnp.sqrt(level) / lengths)
+    roots = jnp.where(
+        roots > NEGLIGIBLE * by_length, jnp.maximum(roots, OF_SLOPE * by_slope), by_length
+    )
+    softness = jnp.hypot(
+        _known(jacobian.row_norms(1 / roots)), jnp.where(is_far, c, 0) / jnp.sqrt(level)
+    )
     return Units(lengths, rows, roots**2, ratio(1.0, softness, jnp.sqrt(level)) ** 2)

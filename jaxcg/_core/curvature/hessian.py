@@ -10,7 +10,6 @@ from jaxcg._base import matrices, tree
 from jaxcg._base.flat import by_entry, flatten, flatten_entries, unflatten
 from jaxcg._base.flow import Flow, only_if
 from jaxcg._base.matrices import product
-from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import Expansion, Objective
 from jaxcg._core.curvature import operator
 from jaxcg._core.curvature.model import Survey, without_curvature

@@ -1,6 +1,6 @@
 """The quick pass as a `Shortcut`, which a batch takes before the run."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
