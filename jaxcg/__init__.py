@@ -10,12 +10,13 @@ from jaxcg._core.status import Status
 from jaxcg._derivatives.implicit import Implicit
 from jaxcg._derivatives.unrolled import Unrolled
 from jaxcg._solve.errors import covariance, standard_errors
+from jaxcg._solve.intervals import intervals
 from jaxcg._solve.method import Method
 from jaxcg._solve.minimize import least_squares, minimize
 from jaxcg._solve.result import Result
 from jaxcg._solve.squares import SumOfSquares
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _pickles.register_old_names()
 
@@ -30,6 +31,7 @@ __all__ = [
     "beta",
     "conjugate_gradient",
     "covariance",
+    "intervals",
     "least_squares",
     "linesearch",
     "methods",

@@ -26,7 +26,7 @@ from jaxcg._solve.given import Given, given
 from jaxcg._solve.minimize import minimize
 from jaxcg._solve.options import Options, check_options
 from jaxcg._solve.progress import Bar
-from jaxcg._solve.result import Result, raise_for_mistakes, with_finding
+from jaxcg._solve.result import Result, raise_for_mistakes, with_bounds, with_finding
 from jaxcg._solve.solve import Solved, solve
 
 
@@ -211,4 +211,5 @@ def minimize_batch(
     others, structure = jax.tree.flatten(carried, is_leaf=is_opaque)
     their_axes = zip(others, axes[len(jax.tree.leaves(x)) :], strict=False)
     carried = jax.tree.unflatten(structure, [_leading(*pair, count) for pair in their_axes])
-    return with_finding(dataclasses.replace(result, x=variables.merge(result.x, carried)), finding)
+    result = dataclasses.replace(result, x=variables.merge(result.x, carried))
+    return with_finding(with_bounds(result, bounds if bounds_axis is None else None), finding)

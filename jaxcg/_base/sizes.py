@@ -1,7 +1,7 @@
-"""Every size by which the work is arranged. The figures are from timings on a CPU.
+"""The sizes at which the work is arranged differently. The figures are from timings on a CPU.
 
-A size chooses a metric, a layout in memory, or how long to measure. None switches off a test of
-convergence or a way to recover.
+A size chooses a metric, a layout in memory, or how to measure and for how long. None switches off a
+test of convergence, though among many variables its answer is less sure.
 """
 
 # Packing, in entries and leaves.
@@ -14,6 +14,8 @@ ALWAYS_MATRIX = 128  # below this, an iteration is mostly overhead whatever the 
 SMALL_MATRIX = 512  # its matrix stays in the cache
 ALWAYS_PAIRS = 2**15  # the pairs of L-BFGS stay in the cache
 MOST_GAUSS_NEWTON = 32  # in a sum of squares; the work on its Jacobian grows with their square
+MOST_NORMAL_EQUATIONS = 4096  # in a sum of squares that may change to them, when it is slow
+COLUMNS = 64  # of their matrix, that are built at once
 LARGEST_JACOBIAN = 2**18  # entries, of constraints whose Jacobian is stored
 SPARE_BYTES = 2**27  # what a metric may always take, unless `max_bytes` is given
 
@@ -48,5 +50,6 @@ PIECE_NUMBERS = 2**26  # of the problems whose derivatives `minimize_batch` take
 REPORTED = 1024  # problems between two calls to a progress bar, at least
 REPORTS = 32  # calls to it, at most
 ACCELERATOR_NUMBERS = 2**29  # in a chunk elsewhere, with its working memory: 2 GiB in float32
+MOST_IN_LANES = 2**20  # working numbers of a problem, beyond which a CPU solves it by itself
 LARGEST_IN_KERNEL = 4095  # entries in an array; XLA hands a longer sum to a library
 LARGEST_MATRIX_IN_KERNEL = 2**15  # entries in one that only multiplies vectors

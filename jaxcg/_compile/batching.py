@@ -113,7 +113,8 @@ def _solved(
 
 def _on_each_platform(plan: _Plan, problem_at: Any, count: int, own_numbers: int) -> Any:
     """A solve that compiles to one kernel is no faster in lanes, so a CPU runs those one by one."""
-    on_cpu = sizes.QUICK_PROBLEMS, 1 if plan.is_one_kernel else chunk_size(own_numbers)
+    is_alone = plan.is_one_kernel or plan.working_numbers > sizes.MOST_IN_LANES
+    on_cpu = sizes.QUICK_PROBLEMS, 1 if is_alone else chunk_size(own_numbers)
     fitting = sizes.ACCELERATOR_NUMBERS // max(own_numbers + plan.working_numbers, 1)
     elsewhere = int(np.clip(fitting, 1, sizes.ACCELERATOR_PROBLEMS))
     solved = functools.partial(_solved, plan, problem_at, count)

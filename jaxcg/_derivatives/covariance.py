@@ -50,6 +50,7 @@ class Uncertainty(NamedTuple):
     root: Array
     held: Array
     undetermined: Array
+    rise: Array  # of the objective, over one standard error
 
 
 def _is_finite(found: Probed) -> Array:
@@ -157,6 +158,7 @@ def uncertainty(fit: Fit) -> Uncertainty:
     undetermined = _undetermined(*lax.stop_gradient((curvature, directions, root)))
     sound = jnp.isfinite(fit.value) & jnp.all(flat | (curvature.curvatures > 0))
     sound &= fit.box.is_valid() & ~fit.box.is_outside(fit.x)
+    rise = jnp.full((), 1 / 2, x.dtype)
     if is_squares:
         count = fit.observations.astype(x.dtype)
         freedom = count - jnp.sum(free & ~flat, dtype=x.dtype)
@@ -167,10 +169,14 @@ def uncertainty(fit: Fit) -> Uncertainty:
         is_rounding = _is_rounding(errors, length, of_slopes, count, eps)
         undetermined |= ~is_known & ((freedom <= 0) | is_rounding)
         sound &= (count >= 0) & (count <= residuals.size)
+        rise = jnp.where(
+            is_known, 1, jnp.where(freedom > 0, fit.value.astype(x.dtype) / freedom, jnp.nan)
+        )
         if fit.robust:
             slopes = jnp.where(free[:, None], found.slopes, 0)
             scores = product(weights[:, None] * own / steps[None], slopes) * residuals[None]
             root = jnp.sqrt(count) * per_freedom * product(scores.T, root)
         else:
             root *= jnp.where(is_known, factor, length * per_freedom)
-    return Uncertainty(jnp.where(sound, root, jnp.nan), held & sound, undetermined & ~held & sound)
+    root, rise = (jnp.where(sound, found, jnp.nan) for found in (root, rise))
+    return Uncertainty(root, held & sound, undetermined & ~held & sound, rise)

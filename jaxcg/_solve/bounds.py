@@ -1,6 +1,7 @@
 """From `lower` and `upper`, as a user gives them, to a `Box`."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -42,9 +43,14 @@ def _spread(bound: Any, node: Tree, missing: float) -> list[Any]:
         return []
     if bound is None or jax.tree_util.all_leaves([bound]) or jax.tree_util.all_leaves([node]):
         return [_one_bound(bound, missing)] * len(jax.tree.leaves(node))
-    top: Any
-    children, top = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-    pairs = zip(top.flatten_up_to(bound), children, strict=True)
+    children, top = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+    if isinstance(bound, Mapping) and isinstance(node, Mapping):
+        if unknown := [key for key in bound if key not in node]:
+            raise ValueError(f"there is no parameter {unknown[0]!r} among {list(node)}")
+        own = [bound.get(path[0].key) for path, _ in children]
+    else:
+        own = top.flatten_up_to(bound)  # type: ignore[attr-defined]
+    pairs = zip(own, (child for _, child in children), strict=True)
     return [entry for pair in pairs for entry in _spread(*pair, missing)]
 
 

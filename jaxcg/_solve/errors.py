@@ -32,7 +32,7 @@ from jaxcg._solve.options import number
 from jaxcg._solve.problem import for_each_device, without_weak_types
 
 
-class _Options(NamedTuple):
+class ErrorOptions(NamedTuple):
     absolute: Any
     observations: Any
     robust: bool
@@ -125,7 +125,7 @@ def _traced(
     user: Given,
     x: Tree,
     bounds: Bounds | None,
-    options: _Options,
+    options: ErrorOptions,
     is_dependent: Array | None,
 ) -> Any:
     objective = lambda probe: user.objective(probe, user.data)
@@ -150,7 +150,7 @@ def _traced(
     )
 
 
-def _checked(options: _Options, user: Given, x: Tree) -> _Options:
+def _checked(options: ErrorOptions, user: Given, x: Tree) -> ErrorOptions:
     absolute, observations, robust = options
     if not isinstance(robust, bool | np.bool_):
         raise TypeError(f"robust must be True or False, not {robust!r}.")
@@ -174,18 +174,18 @@ def _checked(options: _Options, user: Given, x: Tree) -> _Options:
             f"observations must be a whole number from 0 to {most}, which is how many real "
             f"residuals there are, not {observations:g}."
         )
-    return _Options(absolute, observations, bool(robust))
+    return ErrorOptions(absolute, observations, bool(robust))
 
 
 @at_full_precision()
-def _called(
+def with_uncertainty(
     finish: Callable[[Uncertainty, Tree], Any],
     fun: Callable[..., Any],
     x: Tree,
     args: Any,
     limits: tuple[Any, Any],
     sets: dict[str, Any],
-    options: _Options,
+    options: ErrorOptions,
     has_aux: bool,
 ) -> Any:
     x, carried = variables.split(x, "x")
@@ -242,9 +242,9 @@ def covariance(
         >>> print(jaxcg.covariance(fun, 4.0, (jnp.array([1.0, 3.0, 5.0, 7.0]),)).round(3))
         [[1.667]]
     """
-    options = _Options(absolute, observations, robust)
+    options = ErrorOptions(absolute, observations, robust)
     sets = {"retract": retract, "equality": equality, "inequality": inequality}
-    return _called(_as_matrix, fun, x, args, (lower, upper), sets, options, has_aux)
+    return with_uncertainty(_as_matrix, fun, x, args, (lower, upper), sets, options, has_aux)
 
 
 def standard_errors(
@@ -271,6 +271,6 @@ def standard_errors(
         >>> print(jaxcg.standard_errors(minus_log_likelihood, 9.0, (9.0,)).round(3))
         3.0
     """
-    options = _Options(absolute, observations, robust)
+    options = ErrorOptions(absolute, observations, robust)
     sets = {"retract": retract, "equality": equality, "inequality": inequality}
-    return _called(_as_errors, fun, x, args, (lower, upper), sets, options, has_aux)
+    return with_uncertainty(_as_errors, fun, x, args, (lower, upper), sets, options, has_aux)

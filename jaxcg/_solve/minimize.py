@@ -17,7 +17,7 @@ from jaxcg._solve.bounds import read_bounds
 from jaxcg._solve.given import copied, given
 from jaxcg._solve.method import Method, automatic
 from jaxcg._solve.options import check_options
-from jaxcg._solve.result import Result, raise_for_mistakes, with_finding
+from jaxcg._solve.result import Result, raise_for_mistakes, with_bounds, with_finding
 from jaxcg._solve.solve import solve
 from jaxcg._solve.squares import SumOfSquares
 
@@ -57,7 +57,8 @@ def minimize(
         method: The beta rule, line search, restart rule and preconditioner. The default learns
             the problem's scale where memory allows. `Method()` is plain CG.
         lower: None, a number, or a pytree prefix of `x0` whose leaves are None, numbers or arrays
-            that broadcast. `fun` is never evaluated outside the bounds, and `x0` is clipped.
+            that broadcast. A dict may leave out keys. `fun` is never evaluated outside the bounds,
+            and `x0` is clipped.
         upper: Likewise.
         retract: A smooth function that maps any nearby `x` to the set that is allowed, and leaves
             a point of that set alone, such as `x / norm(x)`. `fun` sees only such points, and
@@ -105,7 +106,7 @@ def minimize(
         raise_for_mistakes(finding)
     if carried is not None:
         result = dataclasses.replace(result, x=variables.merge(result.x, copied(carried)))
-    return with_finding(result, finding)
+    return with_finding(with_bounds(result, bounds), finding)
 
 
 def least_squares(

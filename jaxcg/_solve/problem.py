@@ -79,6 +79,7 @@ class Problem(NamedTuple):
     may_restart: bool  # whether a check may start the run again. In a paper's method it may not
     fault: Array  # the `Finding` of what is wrong with a retraction
     small_fit: Traced | None  # the sum of squares, unpacked, if it suits the quick pass
+    large_fit: Traced | None  # the same, if it may change to Gauss-Newton steps
     constraints: Constraints | None
 
     def solver(self, stopping: Stopping, start: Tree) -> Solver:
@@ -265,6 +266,23 @@ def _is_small_fit(traced: FirstTrace, x: Tree) -> bool:
     return is_few and is_short and is_real and is_fine and not may_be_sharded(x)
 
 
+def _is_large_fit(preconditioner: Preconditioner, traced: FirstTrace, x: Tree) -> bool:
+    """The steps keep their matrix twice, and need both modes of derivative."""
+    if not isinstance(preconditioner, Automatic) or traced.with_gradient is not None:
+        return False
+    n, most_bytes = tree.size(x), preconditioner.max_bytes
+    fits = most_bytes is None or 2 * n**2 * tree.scalar_dtype(x).itemsize <= most_bytes
+    is_fine = tree.epsilon(x) == jnp.finfo(tree.scalar_dtype(x)).eps
+    is_whole = not may_be_sharded((x, traced.objective.constants)) and not manual.manual_axes()
+    return (
+        traced.residuals > 0
+        and 0 < n <= sizes.MOST_NORMAL_EQUATIONS
+        and fits
+        and is_fine
+        and is_whole
+    )
+
+
 def prepare(
     method: Parts,
     given: Given,
@@ -298,5 +316,10 @@ def prepare(
         algorithm = under_constraints(method, algorithm, constraints, box, x)
     small = traced.objective if given.is_unconstrained and _is_small_fit(traced, x) else None
     check_agreement(lambda x: (objective(x)[0], objective.with_grad(x)[1]), x)
+    is_plain = given.is_unconstrained and expansion is None and not objective.forward
+    is_large = is_plain and _is_large_fit(method.preconditioner, traced, x)
+    large = traced.objective if is_large and objective.has_products(x) else None
     may_restart = allows_restarts(method)
-    return Problem(algorithm, objective, x, packing, box, may_restart, fault, small, constraints)
+    return Problem(
+        algorithm, objective, x, packing, box, may_restart, fault, small, large, constraints
+    )

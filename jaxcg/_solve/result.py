@@ -8,16 +8,24 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.tree import Tree
+from jaxcg._compile.arguments import private_copy
 from jaxcg._core.messages import FAULTS, explain
 from jaxcg._core.status import Finding, Status
+from jaxcg._solve import printing
+from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.history import History
+
+SHOWN_LEAVES = 20
+SHOWN_ENTRIES = 8  # of a leaf, when a result is printed
+SUMMARY_ENTRIES = 100
 
 
 @dataclasses.dataclass(frozen=True)
 class Label:
-    """Text for printing. All labels are equal, so results of any two methods have one structure."""
+    """What is only printed. All labels are equal, so any two results have one structure."""
 
-    text: str = dataclasses.field(default="", compare=False)
+    text: str = dataclasses.field(default="", compare=False)  # the metric's name
+    bounds: Bounds | None = dataclasses.field(default=None, compare=False)  # if they are not traced
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -81,22 +89,41 @@ class Result:
         picked = jax.tree.map(pick, self)
         return with_finding(picked, self._finding[parts]) if np.ndim(self._finding) else picked
 
+    def summary(self, errors: Any = None) -> str:
+        """A table of the variables, with each error rounded to two digits and its value to match.
+
+        Args:
+            errors: What `standard_errors` gives, or the `(low, high)` of `intervals`.
+        """
+        if np.ndim(self.status):
+            raise TypeError("A summary is of one problem: index the result and its errors first.")
+        title = f"{self.message}\nvalue {_span(self.value)}, after {self.iterations} iterations"
+        leaves = printing.leaves_of(self.x, self.grad, self._metric.bounds)
+        columns = [jax.tree.leaves(one) for one in _as_columns(errors, self.grad)]
+        table = [["name", "value", *["error"] * bool(columns), ""]]
+        for leaf, *own in zip(leaves, *columns, strict=True):
+            name = leaf.name if leaf.name[:1] not in "[" else f"x{leaf.name}"
+            table += printing.rows(leaf._replace(name=name), own, SUMMARY_ENTRIES)
+        return "\n".join([title, *printing.aligned(table)])
+
     def __repr__(self) -> str:
         shown = (self.status, self.value, self.iterations, self.grad)
         if not all(map(_is_concrete, jax.tree.leaves(shown))) or self.status is None:
             return f"Result(status={self.status!r}, value={self.value!r}, ...)"
         status = np.asarray(self.status)
         names = ", ".join(Status(code).name for code in np.unique(status))
-        norms = [
-            np.max(
-                abs(np.asarray(leaf)), axis=tuple(range(status.ndim, leaf.ndim)), initial=0
-            ).astype(float)
-            for leaf in jax.tree.leaves(self.grad)
+        leaves = printing.leaves_of(self.x, self.grad, self._metric.bounds)
+        slopes = [
+            abs(leaf.projected_gradient()).reshape(
+                *status.shape, np.size(leaf.x) // max(status.size, 1)
+            )
+            for leaf in leaves
         ]
+        norms = np.max([np.max(slope, axis=-1, initial=0) for slope in slopes], axis=0)
         lines = {
-            "x": _describe(self.x),
+            "x": _describe(self.x, leaves, is_batch=status.ndim > 0),
             "value": _span(self.value),
-            "max|grad|": _span(np.max(norms, axis=0)),
+            "max|grad|": _span(norms) + (", projected" if self._metric.bounds else ""),
             "iterations": _span(self.iterations),
             "evaluations": f"{_span(self.gradient_evaluations)} with gradient, "
             f"{_span(self.value_evaluations)} without",
@@ -142,6 +169,14 @@ def with_finding(result: Result, finding: Array) -> Result:
     return result if is_traced else dataclasses.replace(result, _finding=finding)
 
 
+def with_bounds(result: Result, bounds: Bounds | None) -> Result:
+    """A label passes through `jit` and `vmap`, so it can hold only what they have not traced."""
+    if bounds is None or any(isinstance(b, jax.core.Tracer) for b in jax.tree.leaves(bounds)):
+        return result
+    label = Label(result._metric.text, jax.tree.map(private_copy, bounds))
+    return dataclasses.replace(result, _metric=label)
+
+
 def raise_for_mistakes(finding: Any) -> None:
     """A wrong `retract` is a mistake in the program, so it is an error if it can be seen."""
     if not _is_concrete(finding):
@@ -149,6 +184,15 @@ def raise_for_mistakes(finding: Any) -> None:
     for mistake in (Finding.MOVES_ITS_OUTPUT, Finding.LEAVES_THE_BOX):
         if np.any(np.asarray(finding) == mistake):
             raise ValueError(FAULTS[mistake])
+
+
+def _as_columns(errors: Any, like: Tree) -> list[Tree]:
+    layout = lambda tree: (jax.tree.structure(tree), list(map(np.shape, jax.tree.leaves(tree))))
+    if errors is None or layout(errors) == layout(like):
+        return [] if errors is None else [errors]
+    if isinstance(errors, tuple | list) and list(map(layout, errors)) == [layout(like)] * 2:
+        return list(errors)
+    raise ValueError("errors must be a pytree like x, or a pair (low, high) of such pytrees.")
 
 
 def _is_concrete(leaf: Any) -> bool:
@@ -167,7 +211,16 @@ def _span(numbers: Any) -> str:
     return f"{known.min():.7g} to {known.max():.7g}" if known.size else "nan"
 
 
-def _describe(x: Tree) -> str:
-    if not _is_concrete(x):
+def _describe(x: Tree, leaves: list[printing.Leaf], is_batch: bool) -> str:
+    if len(leaves) > SHOWN_LEAVES:
         return f"{type(x).__name__} of {len(jax.tree.leaves(x))} leaves"
-    return str(np.asarray(x)) if x.size <= 6 and x.ndim <= 1 else f"{x.dtype}{list(x.shape)}"
+    if (
+        _is_concrete(x)
+        and x.ndim <= 1
+        and x.size <= SHOWN_ENTRIES
+        and np.all(leaves[0].marks() == "")
+    ):
+        return str(np.asarray(x))
+    most = 0 if is_batch else SHOWN_ENTRIES
+    rows = [row for leaf in leaves for row in printing.rows(leaf, [], most)]
+    return f"\n{'':14}".join(printing.aligned(rows))

@@ -22,6 +22,7 @@ from jaxcg._core.curvature.dense import Dense, OfSquares
 from jaxcg._core.quick.stages import QuickPass
 from jaxcg._core.run import recovery
 from jaxcg._core.run.loop import Ending, Solver, Start, fresh_start, stages_of
+from jaxcg._core.run.stiff import Squares, taking_turns
 from jaxcg._core.state import State
 from jaxcg._core.status import Finding, Status
 from jaxcg._derivatives import kkt
@@ -125,7 +126,9 @@ def _ending(
         flow = UnrolledFlow(options.derivative.iterations)
         return stages_of(solver, problem.objective, fresh_start(problem.x), monitor, flow).run(flow)
     solver, objective, x = tree.stop_gradient((solver, problem.objective, problem.x))
-    constraints = tree.stop_gradient(problem.constraints)
+    constraints, fit, box = tree.stop_gradient(
+        (problem.constraints, problem.large_fit, problem.box)
+    )
     is_dense = isinstance(solver.algorithm.curvature, Dense)
 
     def stages(start: Start) -> Stages:
@@ -134,6 +137,9 @@ def _ending(
             whole = stages_of(solver, objective, start, monitor, Flow())
         else:
             whole = Rounds(solver, objective, constraints, start, monitor, Flow()).stages()
+        if fit is not None:
+            squares = Squares(fit, problem.packing, box, x)
+            whole = taking_turns(whole, squares, solver, objective, monitor)
         if options.derivative is not None and not is_dense:
             return whole
         return whole._replace(result=lambda last: whole.result(last)._replace(memory=None))

@@ -43,7 +43,7 @@ def test_hock_and_schittkowskis_problem_71(options):
     assert result.x[0] == 1
     np.testing.assert_allclose(result.x, HS71_SOLUTION, 1e-6)
     np.testing.assert_allclose(np.array(result.multipliers), [-0.161469, 0.552294], 2e-4)
-    assert result.value == pytest.approx(hs71(result.x), rel=1e-14)
+    assert result.value == pytest.approx(float(hs71(result.x)), rel=1e-14)
     np.testing.assert_allclose(result.grad[1:], 0, atol=1e-3)
 
 

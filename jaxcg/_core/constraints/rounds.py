@@ -10,7 +10,6 @@ from jaxcg._base import matrices, tree
 from jaxcg._base.code import first_of
 from jaxcg._base.flat import flatten, flatten_entries, unflatten
 from jaxcg._base.flow import Flow, Stages
-from jaxcg._base.metric import Site
 from jaxcg._base.tree import Tree, ratio
 from jaxcg._compile.objective import Objective
 from jaxcg._core import record
@@ -22,7 +21,8 @@ from jaxcg._core.curvature.model import Survey
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import ROUNDINGS, SURE_ROUNDINGS, tolerances_at
 from jaxcg._core.run.loop import Ending, Monitor, Run, Solver, Start, stages_of
-from jaxcg._core.search.direction import expected_gain, steepest_descent
+from jaxcg._core.run.recovery import moved_to
+from jaxcg._core.search.direction import expected_gain
 from jaxcg._core.search.line import Evaluation, measurement_at
 from jaxcg._core.state import State, evaluations
 from jaxcg._core.status import Status, found_lower, is_cut_off, is_running
@@ -124,31 +124,14 @@ def _next_round(last: Round, state: State, review: _Review) -> Round:
 def _renewed(
     algorithm: Algorithm, state: State, new: Round, terms: Array, there: Evaluation, measured: Any
 ) -> State:
-    """The run at the anchor under the new penalty. It keeps its metric, and has a new record."""
-    anchor, old = new.anchor, state.record
-    x = anchor.x
-    grad = algorithm.space.finite(there.grad, x)
-    site = Site(measured, lambda v: algorithm.space.project(v, x, grad))
-    memory = algorithm.metric.moved(anchor.pairs, x, site)
-    direction = steepest_descent(algorithm, memory, x, grad)
-    level = there.value.astype(terms.dtype)
-    noise = (
-        ROUNDINGS * record.epsilon(x, there.value) * jnp.sum(abs(new.penalty.multipliers) * terms)
-    )
-    fresh = record.begin(level, direction.scalars.grad_norm)
-    first_value = jnp.maximum(old.first_value, level)
-    return state._replace(
-        x=x,
-        value=there.value,
-        grad=grad,
-        aux=there.aux,
-        direction=direction.vector,
-        status=jnp.int32(Status.RUNNING),
-        gradient_evaluations=state.gradient_evaluations + 1,
-        course=direction.scalars._replace(guess=anchor.course.guess),
-        record=fresh._replace(first_value=first_value, first_norm=old.first_norm, noise=noise),
-        pairs=memory,
-    )
+    """The run at the anchor, under the new penalty. Its value has the rounding of `λ·c` too."""
+    anchor = new.anchor
+    state = state._replace(pairs=anchor.pairs, course=anchor.course)
+    state = moved_to(algorithm, state, anchor.x, there, measured)
+    eps = record.epsilon(state.x, state.value)
+    noise = ROUNDINGS * eps * jnp.sum(abs(new.penalty.multipliers) * terms)
+    spent = state.gradient_evaluations + 1
+    return state._replace(gradient_evaluations=spent, record=state.record._replace(noise=noise))
 
 
 def _status(solver: Solver, state: State, last: Round, review: _Review) -> Array:
