@@ -97,7 +97,7 @@ def portfolios(count=2048, assets=30, cap=0.15):
         return found.fun
 
     loop = lambda: np.array(list(map(slsqp, *data)))
-    result, theirs = ours(*data), loop()
+    result, theirs = jax.device_get(ours(*data)), loop()
     times = race({"ours": lambda: ours(*data), "theirs": loop}, 1)
     higher = np.sum(result.value > theirs * (1 + 1e-7))
     ratio = f"{times['ours'] / times['theirs']:.2f}"

@@ -50,7 +50,7 @@ def one_batch(curve, count, dtype):
     data = jax.device_put(data)
     peer, peer_compile = timed_compile(jax.vmap(functools.partial(theirs, curve, start)), data)
     mine, my_compile = timed_compile(jax.vmap(functools.partial(ours, curve, start)), data)
-    result, x = mine(data), peer(data).x
+    result, x = jax.device_get((mine(data), peer(data).x))
     times = race({"peer": lambda: peer(data), "mine": lambda: mine(data)}, 3)
 
     with jax.enable_x64(True):
@@ -97,7 +97,7 @@ def stragglers(count=10**6):
     for name, solve in solves.items():
         with jax.enable_x64(True):
             program = compiled(jax.vmap(solve), easy)
-            result = program(mixed)
+            result = jax.device_get(program(mixed))
             runs = {"easy": easy, "mixed": mixed}
             times = race({key: functools.partial(program, one) for key, one in runs.items()}, 2)
         iterations = np.asarray(result.iterations)

@@ -89,7 +89,7 @@ def measure(residuals, start):
         "matrices": by_matrices,
     }
     programs = {name: compiled(solve, start) for name, solve in solves.items()}
-    default, learned, least = (program(start) for program in programs.values())
+    default, learned, least = jax.device_get([program(start) for program in programs.values()])
     times = race({name: lambda run=run: run(start) for name, run in programs.items()}, 1)
     best = min(times["matrices"], times["learned"] if learned.success else np.inf)
     return [

@@ -16,8 +16,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 
-# Compiling is nearly all of the tests' time, and these settings cut it to a quarter.
-jax.config.update("jax_disable_most_optimizations", True)
+# Compiling is nearly all of the tests' time, and these settings cut it to a quarter. The newest JAX
+# keeps its optimisations, so that its tests see the programs that users get.
+if jax.__version_info__ < (0, 12):
+    jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 

@@ -121,7 +121,16 @@ def default_settings():
     return [*parts, precondition.Automatic(max_bytes=1e6), precondition.Dense(), diagonal()]
 
 
+def constrained_result():
+    sets = {"equality": lambda p: {"sum": p["w"].sum() - 2}, "inequality": lambda p: 1 - p["b"]}
+    return jaxcg.minimize(
+        loss, start(), lower={"w": -2}, history=True, max_iterations=SAVED_AFTER, **sets
+    )
+
+
 RESULTS = {"result": result, "default_result": default_result}
+if hasattr(jaxcg, "intervals"):  # from release 0.4 on
+    RESULTS["constrained_result"] = constrained_result
 SETTINGS = {"settings": settings, "default_settings": default_settings}
 
 

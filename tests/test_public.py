@@ -1,7 +1,7 @@
 """Every call that was valid stays valid. `public.txt` lists the public names and signatures.
 
-A listed signature may gain keyword-only arguments that have defaults. A new name needs a new line,
-which `python -m tests.test_public` prints.
+A listed signature may gain keyword-only arguments that have defaults. They and any new name must
+then be listed too, as `python -m tests.test_public` prints them.
 """
 
 import enum
@@ -12,6 +12,7 @@ import re
 import pytest
 
 import jaxcg
+from jaxcg._solve.constraints import Multipliers
 from jaxcg._solve.history import History
 
 
@@ -26,6 +27,7 @@ def signature(function):
             else ...,
         )
         for p in inspect.signature(function).parameters.values()
+        if not p.name.startswith("_")
     ]
     return str(inspect.Signature(bare)).replace("Ellipsis", "...")
 
@@ -46,6 +48,8 @@ def surface(module):
             f"jaxcg.Method.{f.__name__}{signature(f)}"
             for f in (jaxcg.Method.init, jaxcg.Method.step)
         )
+        yield "jaxcg.Result.summary" + signature(jaxcg.Result.summary)
+        yield "Result.multipliers" + signature(Multipliers)
         yield "Result.history" + signature(History)
 
 
@@ -72,6 +76,7 @@ def test_every_listed_call_is_still_valid_and_every_name_is_listed():
     today = {name_of(line): line for line in surface(jaxcg)}
     assert today.keys() == set(map(name_of, listed))
     assert [line for line in listed if not still_valid(line, today[name_of(line)])] == []
+    assert sorted(listed) == sorted(today.values())
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def _with_scalars_stacked(
 
     def apart(stacks: dict[str, Any], rest: Any) -> tuple[Any, Any]:
         entries = {kind: iter(stack) for kind, stack in stacks.items()}
-        return structure.unflatten(next(entries[kind]) for kind in kinds), rest
+        return jax.tree.unflatten(structure, [next(entries[kind]) for kind in kinds]), rest
 
     turn = lambda now: stacked(*body(apart(*now)))
     return apart(*while_loop(lambda now: goes_on(apart(*now)), turn, stacked(*carry)))

@@ -68,7 +68,7 @@ class _Problem(NamedTuple):
     """Every array that it depends on is a leaf."""
 
     start: Any
-    traced: Stages  # of `Traced`. Its `begin` takes the start
+    traced: list[Traced]  # its stages, of which the first takes the start
     shortcut: Any
 
     def stages(self) -> Stages:
@@ -135,7 +135,9 @@ def _batched(plan: _Plan, shape: tuple[int, ...], mapped: Any) -> Callable[[_Pro
 
         def problem_at(number: Array) -> _Problem:
             index = jnp.unravel_index(number, shape)
-            return structure.unflatten(leaf[tuple(compress(index, has))] for leaf, has in pairs)
+            return jax.tree.unflatten(
+                structure, [leaf[tuple(compress(index, has))] for leaf, has in pairs]
+            )
 
         own = {id(leaf): math.prod(leaf.shape[sum(has) :]) for leaf, has in pairs if any(has)}
         numbers = sum(own.values()) + sum(leaf.size for leaf in jax.tree.leaves(plan.results))
@@ -171,11 +173,11 @@ def run_in_batches(
     start = manual.vary(start, axes)
     begin = jaxprs.trace(typed(lambda start: on_its_mesh(stages(start).begin())), start)
     traces = [begin, *(jaxprs.trace(typed(stage), begin.shapes) for stage in stages(start)[1:])]
-    traced = Stages(*(Traced(one.constants, one.evaluator()) for one in traces))
+    traced = [Traced(one.constants, one.evaluator()) for one in traces]
     problem = tree.stop_gradient(_Problem(start, traced, shortcut))
     if in_lockstep and any(one.jaxpr.effects for one in traces):
         return lax.stop_gradient(problem.stages().run(Flow()))
-    equations = jaxprs.equations(Stages(*traces).step.jaxpr)  # type: ignore[attr-defined]
+    equations = jaxprs.equations(traces[Stages._fields.index("step")].jaxpr)
     plan = _Plan(
         results=traces[-1].shapes,
         is_one_kernel=all(map(_fits_in_a_kernel, equations)),

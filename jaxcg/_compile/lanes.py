@@ -15,12 +15,12 @@ STRAGGLERS = 4  # the lanes are refilled when no more than one in so many is sti
 
 
 class Work(NamedTuple):
-    """The first `count` of the `problems` are to be solved, and their results put in `results`."""
+    """The first `length` of the `problems` are to be solved, and their results put in `results`."""
 
     data: Callable[[Array], Any]  # of a problem, by its number
     stages: Callable[[Any], Stages]  # of its data
     problems: Array
-    count: Array
+    length: Array
     results: Any
 
 
@@ -31,7 +31,7 @@ def one_by_one(work: Work) -> Any:
         found = jaxprs.in_kernels(lambda data: work.stages(data).run(Flow()), work.data(problem))
         return place + 1, jax.tree.map(lambda rows, new: rows.at[problem].set(new), results, found)
 
-    return while_loop(lambda carry: carry[0] < work.count, solve, (jnp.int32(0), work.results))[1]
+    return while_loop(lambda carry: carry[0] < work.length, solve, (jnp.int32(0), work.results))[1]
 
 
 class _Lanes(NamedTuple):
@@ -62,11 +62,11 @@ def in_lanes(work: Work, width: int) -> Any:
         return state, stages.is_live(state), stages.result(state)
 
     def one_round(old: _Lanes) -> _Lanes:
-        is_filled = old.places < work.count
-        problems = work.problems[jnp.minimum(old.places, work.count - 1)]
+        is_filled = old.places < work.length
+        problems = work.problems[jnp.minimum(old.places, work.length - 1)]
         data = jax.vmap(work.data)(problems)
         following = jnp.max(old.places) + 1
-        stragglers = jnp.where(following < work.count, width // STRAGGLERS, 0)
+        stragglers = jnp.where(following < work.length, width // STRAGGLERS, 0)
 
         def goes_on(states: Any) -> Array:
             stepping = in_each(lambda stages, state: stages.is_stepping(state), data, states)
@@ -87,5 +87,5 @@ def in_lanes(work: Work, width: int) -> Any:
     places = jnp.arange(width, dtype=jnp.int32)
     shapes = jax.eval_shape(jax.vmap(lambda place: work.stages(work.data(place)).begin()), places)
     first = _Lanes(places, places >= 0, jax.tree.map(jnp.zeros_like, shapes), work.results)
-    is_left = lambda now: jnp.min(now.places) < work.count
+    is_left = lambda now: jnp.min(now.places) < work.length
     return while_loop(is_left, lambda now: jaxprs.in_kernels(one_round, now), first).results

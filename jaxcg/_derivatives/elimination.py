@@ -14,7 +14,7 @@ from jaxcg._base import matrices
 from jaxcg._base.matrices import product
 from jaxcg._base.tree import ratio
 from jaxcg._core.constraints.jacobian import Constraints
-from jaxcg._core.constraints.rounds import NOISE
+from jaxcg._core.constraints.updates import NOISE
 from jaxcg._core.curvature.dense import conjugated
 
 STEPS = 3  # of Newton's method. Each makes one more derivative exact, and errors may have theirs

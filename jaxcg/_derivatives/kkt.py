@@ -118,13 +118,15 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
     sides = active_set.sides_of(problem[2], point.x, reached.grad)
 
     def placed(theta: dict[int, Array]) -> tuple[Any, Constraints, Box]:
-        return structure.unflatten(theta.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [theta.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def minimum(theta: dict[int, Array], multipliers: Array) -> tuple[Tree, Terms]:
         objective, constraints, box = placed(theta)
         penalty = Penalty(multipliers, duals.penalty.weights, is_inequality=~is_active)
-        lagrangian = Lagrangian(objective, constraints, penalty)
-        x, _, there = implicit.attach(options, lagrangian, box, (*point[:2], terms), reached, aids)
+        lagrangian: Any = Lagrangian(objective, constraints, penalty)
+        x, _, there = implicit.attach(
+            options, lagrangian, box, (point.x, point.value, terms), reached, aids
+        )
         return x, there
 
     def value(theta: dict[int, Array]) -> Array:
@@ -134,8 +136,8 @@ def _attach_jvp(rebuild: Any, primals: Any, tangents: Any) -> Any:
         active = jnp.where(is_active, constraints(flatten(x)), 0)
         return objective(x)[0] - jnp.sum(solution.multipliers * active).astype(point.value.dtype)
 
-    fixed = lax.stop_gradient(problem[1:])
-    are_unique, is_smooth = _uniqueness(*fixed, point.x, reached.grad, duals)
+    constraints, box = lax.stop_gradient(problem[1:])
+    are_unique, is_smooth = _uniqueness(constraints, box, point.x, reached.grad, duals)
     checked = poisoned if options.strict else lambda _, tangents: tangents
     # NaN goes in and out, so that it reaches everything in either mode.
     is_smooth |= ~reached.converged

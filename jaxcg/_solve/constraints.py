@@ -60,4 +60,4 @@ def like_the_constraints(multipliers: Array, shapes: Multipliers) -> Multipliers
     leaves, structure = jax.tree.flatten(shapes)
     pieces = lax.split(multipliers, [*(leaf.size for leaf in leaves), 0])
     pairs = zip(pieces, leaves, strict=False)
-    return structure.unflatten(piece.reshape(leaf.shape) for piece, leaf in pairs)
+    return jax.tree.unflatten(structure, [piece.reshape(leaf.shape) for piece, leaf in pairs])

@@ -136,13 +136,19 @@ def learned_together(
     groups = collections.defaultdict(list)
     for i, error in enumerate(errors):
         groups[error.shape[1:], error.dtype, jax.typeof(error).sharding].append(i)
-    found = {}
+    found: dict[int, tuple[Factor, Array]] = {}
     for group in groups.values():
         joined = lambda *leaves: jnp.concatenate(leaves)
         factor, error = jax.tree.map(joined, *((factors[i], errors[i]) for i in group))
         leaves, structure = jax.tree.flatten(factor.learned(error, rate, forgets))
         pieces = (lax.split(leaf, [len(errors[i]) for i in group]) for leaf in leaves)
-        found |= dict(zip(group, map(structure.unflatten, zip(*pieces, strict=True)), strict=True))
+        found |= dict(
+            zip(
+                group,
+                (jax.tree.unflatten(structure, own) for own in zip(*pieces, strict=True)),
+                strict=True,
+            )
+        )
     return [found[i] for i in range(len(factors))]
 
 

@@ -88,7 +88,7 @@ class Squares(NamedTuple):
         direction = -solve(r)
         change = push(direction)
 
-        def trial(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             count, point, best, lowest = carry
             share = jnp.exp2(-(count // (CORRECTIONS + 1)).astype(x.dtype))
             point = jnp.where(count % (CORRECTIONS + 1) == 0, x + share * direction, point)
@@ -119,7 +119,7 @@ class Squares(NamedTuple):
 
 
 class _Turns(NamedTuple):
-    count: Array  # that the matrix has had
+    taken: Array  # by the matrix
     next: Array  # the evaluations at which it has another
     value: Array  # after its last
 
@@ -134,7 +134,7 @@ def taking_turns(
 
     def helped(carry: tuple[Run, _Turns]) -> tuple[Run, _Turns]:
         (state, check, log), turns = carry
-        length = n << jnp.minimum(turns.count, 10)
+        length = n << jnp.minimum(turns.taken, 10)
         left = test.stopping.max_evaluations - evaluations(state)
         found = squares.lowest(
             flatten(state.x), jnp.minimum(left, FIRST_MATRICES * (length + TRIALS) + 2)
@@ -147,7 +147,7 @@ def taking_turns(
         state = state._replace(gradient_evaluations=state.gradient_evaluations + found.spent + 1)
         later = evaluations(state) + (FIRST_TURN * length).astype(jnp.int32)
         return Run(state, check, monitor.after_check(log, state)), _Turns(
-            turns.count + 1, later, state.value
+            turns.taken + 1, later, state.value
         )
 
     def begin() -> tuple[Run, _Turns]:
@@ -158,7 +158,7 @@ def taking_turns(
         run, turns = inner.settle(carry[0]), carry[1]
         state = run.state
         has_stalled = (state.status == Status.NO_PROGRESS.value) & (state.value < turns.value)
-        has_stalled &= turns.count < MOST_RESCUES
+        has_stalled &= turns.taken < MOST_RESCUES
         is_due = has_stalled | (is_running(state.status) & is_slow(run, turns))
         has_room = test.stopping.max_evaluations - evaluations(state) > n + TRIALS + 2
         turns = turns._replace(next=jnp.where(has_room, turns.next, UNLIMITED))
