@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Getting started:
       - Start: index.md
+      - A first fit: tutorial.md
       - Using minimize: api.md
       - Coming from other libraries: migrating.md
   - Guides:
@@ -12,6 +13,7 @@ nav:
       - Batches and devices: batches.md
       - Derivatives: derivatives.md
       - Bounds: bounds.md
+      - Constraints: constraints.md
       - Manifolds and operators: manifolds.md
       - Recipes: recipes.md
   - Reference:

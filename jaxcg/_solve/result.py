@@ -97,7 +97,7 @@ class Result:
         """
         if np.ndim(self.status):
             raise TypeError("A summary is of one problem: index the result and its errors first.")
-        title = f"{self.message}\nvalue {_span(self.value)}, after {self.iterations} iterations"
+        title = f"{self.message}\nThe value is {_span(self.value)}."
         leaves = printing.leaves_of(self.x, self.grad, self._metric.bounds)
         columns = [jax.tree.leaves(one) for one in _as_columns(errors, self.grad)]
         table = [["name", "value", *["error"] * bool(columns), ""]]

@@ -33,6 +33,8 @@ def run(*arguments, folder=ROOT):
 
 CHECKS = {  # a pattern for numbers in the output, and what must hold of them
     "digits": (r"accuracy: ([\d.]+)|(\d+) of 256", lambda n: n[0] > 0.95 and n[1] == 256),
+    "first_fit": (r"lifetime +(\d+)|± (\d+)\n", lambda n: abs(n[0] - 640) < 3 * n[1] < 100),
+    "frontier": (r"(\d+) targets|(\d+) are|(\d\.\d\d)", lambda n: n[:2] == [77, 4] and n[2] == n[3]),
     "tune_penalties": (r"test ([\d.]+)", lambda n: n[-1] < 0.9 * n[0]),
     "learn_beta": (r"problems (\S+)", lambda n: n[-1] < n[0] - 0.05),
     "train_nnx": (r"accuracy (\S+)", lambda n: n[0] > 0.95),
@@ -55,7 +57,7 @@ def test_example(path):
 
 
 def test_a_default_solve_works_in_eight_vectors():
-    """It is here since the other tests turn off XLA's optimisations.
+    """It is here since on an older JAX the other tests turn off XLA's optimisations.
 
     In float32 the run's scales take a quarter of a vector.
     This objective takes two vectors of its own, or three from JAX 0.12 on.
@@ -84,7 +86,9 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
     ids=lambda page: page.stem,
 )
 def test_the_code_on_a_page_prints_what_it_says(page, tmp_path):
-    code = code_of(page)
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    """It says so in a comment, or in a block of text."""
+    pattern = r"^print\(.*\)  # (.*)$|^```text\n([^`]*)\n```"
+    promised = re.findall(pattern, page.read_text("utf-8"), re.MULTILINE)
     assert promised
-    assert run("-c", code, folder=tmp_path).splitlines() == promised
+    lines = "\n".join(map("".join, promised)).splitlines()
+    assert run("-c", code_of(page), folder=tmp_path).splitlines() == lines

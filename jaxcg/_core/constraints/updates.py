@@ -121,7 +121,7 @@ def status_after(solver: Solver, state: State, last: Round, review: Review) -> A
     return first_of(
         (is_cut_off(status) | is_broken, status),
         (is_unbounded & (is_rigid | ~review.has_strayed), status),
-        (is_rigid & review.is_stagnant & is_plain & ~review.has_strayed, Status.INFEASIBLE),
+        (is_rigid & is_plain & ~review.has_strayed, Status.INFEASIBLE),
         (is_rigid, Status.NO_PROGRESS),
         (state.iterations >= stopping.max_iterations, Status.MAX_ITERATIONS),
         (evaluations(state) >= stopping.max_evaluations, Status.MAX_EVALUATIONS),

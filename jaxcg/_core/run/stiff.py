@@ -103,7 +103,8 @@ class Squares(NamedTuple):
         is_done = gain <= eps * old.value + (ROUNDINGS * eps) ** 2 * product(squares * x, x)
         is_lower = lambda carry: (carry[0] % (CORRECTIONS + 1) == 0) & (carry[3] < old.value)
         goes_on = lambda carry: (gain > 0) & (carry[0] < TRIALS) & ~is_lower(carry)
-        count, _, best, lowest = while_loop(goes_on, trial, (jnp.int32(0), x, x, old.value))
+        first: tuple[Array, ...] = jnp.int32(0), x, x, old.value
+        count, _, best, lowest = while_loop(goes_on, trial, first)
         along = ratio(gain, jnp.sum(ratio(direction, units) ** 2))
         damping = _next_damping(old.damping, count // (CORRECTIONS + 1), along)
         is_stuck = (lowest == old.value) & (gain <= eps**0.5 * old.value)
