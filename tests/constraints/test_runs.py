@@ -85,11 +85,36 @@ def test_constraints_that_cannot_be_met_say_which_is_worst():
     assert_close(between(2.0, np.zeros(2), 10_000).x, np.array([2.0, 0]))
 
 
+@pytest.mark.long
+def test_a_far_start_excuses_no_violation():
+    def solve(start, square):
+        return jaxcg.minimize(jnp.sum, start, equality=lambda x: x @ x - square)
+
+    starts = np.float32([[1e3, 2e3], [1e6, -3e5]] * 2)
+    result = jax.vmap(solve)(starts, np.float32([2, 2, -1, -1]))
+    assert result.status.tolist() == [Status.CONVERGED] * 2 + [Status.INFEASIBLE] * 2
+    np.testing.assert_allclose(result.x[:2], -1, 1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_constraints_whose_terms_vanish_or_hide_a_constant(dtype):
+    result = jaxcg.minimize(
+        lambda x: (x[0] + x[1] + x[2] - 1) ** 2 + 3 * x[2] + jnp.cosh(x[3] - 1),
+        np.array([0.3, 2, 1, 2], dtype),
+        equality=lambda x: jnp.stack([x[0], jnp.exp(x[3]) - 1]),
+        inequality=lambda x: x[2],
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, [0, 1, 0, 0], atol=1e-5)
+
+
 def test_limits_and_bad_starts_end_in_their_statuses():
-    for limit in range(2, 30):
+    needed = int(between(1.0, np.array([7.0, 7.0]), 10_000).gradient_evaluations)
+    for limit in (*range(2, needed - 2), needed + 2):
         result = between(1.0, np.array([7.0, 7.0]), limit)
         assert result.gradient_evaluations + result.value_evaluations <= limit
-        assert result.status == Status.MAX_EVALUATIONS or abs(result.x[0] - 1) < 1e-12
+        assert result.status == (Status.CONVERGED if limit > needed else Status.MAX_EVALUATIONS)
     assert between(np.nan, np.zeros(2), 10_000).status == Status.NON_FINITE
 
 

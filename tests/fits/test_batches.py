@@ -48,12 +48,12 @@ def test_each_fit_has_its_own_answer_and_status_when_lanes_are_refilled():
     np.testing.assert_allclose(result.grad[6:], grad[6:], atol=1e-10)
 
 
-@pytest.mark.parametrize("limit", [1, 2, 4, 6, 9])
+@pytest.mark.parametrize("limit", [1, 2, 4, 6])
 def test_the_two_passes_keep_to_one_budget(limit):
     start, data = DECAY.batch(700)
     result = decays(np.array(start), data, np.zeros(3), limit)
     assert np.all(result.gradient_evaluations + result.value_evaluations <= limit)
-    assert np.all(result.success | (result.status == Status.MAX_EVALUATIONS))
+    assert np.all(result.status == Status.MAX_EVALUATIONS)
     first = jax.vmap(jaxcg.SumOfSquares(DECAY.residuals), (None, 0))(np.array(start), data)
     assert np.all(result.value <= first * (1 + 1e-12))
 

@@ -124,7 +124,7 @@ class Rounds(NamedTuple):
             penalty=penalty,
             stiffness=jnp.full((), FIRST_STIFFNESS, c.dtype),
             units=found,
-            first_units=found.constraints,
+            first_lengths=found.variables,
             first_curvatures=curvatures,
             anchor=run.state,
             misses=abs(penalty.misses(c)),

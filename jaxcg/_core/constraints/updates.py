@@ -33,7 +33,7 @@ class Round(NamedTuple):
     penalty: Penalty
     stiffness: Array
     units: units.Units
-    first_units: Array  # of the constraints
+    first_lengths: Array  # of the variables
     first_curvatures: Array  # of the objective
     anchor: State  # where the round began
     misses: Array  # |c̃| there
@@ -58,16 +58,18 @@ class Review(NamedTuple):
 def reviewed(last: Round, state: State, jacobian: Jacobian, curvatures: Array) -> Review:
     """A constraint holds if it is within the rounding of its terms.
 
-    Those may all vanish, or hide a constant. So once rounds have ceased to help, its size at the
-    start counts too.
+    Those may all vanish. So it also holds if the way to it is far below a rounding of the start.
+    Noise is allowed for only once rounds have ceased to help.
     """
     eps = record.epsilon(state.x, state.value)
     x, c, penalty = flatten(state.x), state.aux.constraints, last.penalty
     terms = jacobian.row_norms(abs(x)) + abs(jacobian.times(x))
     terms = jnp.where(jnp.isfinite(terms), terms, 0)
     misses = abs(penalty.misses(c))
-    holds = misses <= SURE_ROUNDINGS * eps * terms + eps**1.5 * last.first_units
-    is_near = misses <= eps**NOISE * terms + SURE_ROUNDINGS * eps * last.first_units
+    vanished = eps**1.5 * jacobian.row_norms(last.first_lengths)
+    vanished = jnp.where(jnp.isfinite(vanished), vanished, 0)
+    holds = misses <= SURE_ROUNDINGS * eps * terms + vanished
+    is_near = misses <= eps**NOISE * terms + vanished
     largest = lambda v: jnp.max(ratio(v, last.units.constraints))
     now, before = largest(jnp.where(holds, 0, misses)), largest(last.misses)
     is_stagnant = now > STAGNANT * before
@@ -116,12 +118,13 @@ def status_after(solver: Solver, state: State, last: Round, review: Review) -> A
     eps = record.epsilon(state.x, state.value)
     is_rigid = last.stiffness * eps > 1
     is_plain = jnp.any(review.misses > eps**0.5 * review.terms) & ~review.is_near
+    has_stalled = review.is_stagnant | (last.setbacks > 0)
     is_unbounded = status == Status.UNBOUNDED.value
     is_broken = (status == Status.NON_FINITE.value) | (status == Status.INVALID_PARAMETERS.value)
     return first_of(
         (is_cut_off(status) | is_broken, status),
         (is_unbounded & (is_rigid | ~review.has_strayed), status),
-        (is_rigid & is_plain & ~review.has_strayed, Status.INFEASIBLE),
+        (is_rigid & is_plain & has_stalled & ~review.has_strayed, Status.INFEASIBLE),
         (is_rigid, Status.NO_PROGRESS),
         (state.iterations >= stopping.max_iterations, Status.MAX_ITERATIONS),
         (evaluations(state) >= stopping.max_evaluations, Status.MAX_EVALUATIONS),
