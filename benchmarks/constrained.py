@@ -40,7 +40,7 @@ def measure(name, solvers):
 
 
 def cutest():
-    """To run jaxcg again, delete its rows. Some problems are unbounded as `sif2jax` poses them."""
+    """To run jaxcg again, delete its rows. A problem that is unbounded is counted apart."""
     table.fill("constrained", table.read("constrained")[SLSQP], ["jaxcg"], measure)
     results = table.read("constrained")
     is_feasible = lambda row: row["violation"] <= 1e-6 and np.isfinite(row["value"])
@@ -51,15 +51,26 @@ def cutest():
         row = results[solver][name]
         return is_feasible(row) and row["value"] <= least + 1e-5 * max(1, abs(least))
 
+    ours = results["jaxcg"]
+    unbounded = {name for name, row in ours.items() if is_feasible(row) and row["value"] < -1e100}
+    print(f"{len(unbounded)} of {len(ours)} are unbounded:", *sorted(unbounded))
     lines = []
     for solver, rows in results.items():
-        solved = [name for name in rows if solves(solver, name)]
+        solved = [name for name in rows.keys() - unbounded if solves(solver, name)]
         both = [name for name in solved if solves(SLSQP, name)]
         ratios = [rows[name]["gradients"] / results[SLSQP][name]["gradients"] for name in both]
         claimed = sum(int(rows[name]["claimed"]) for name in solved)
         false = sum(bool(row["claimed"]) and not is_feasible(row) for row in rows.values())
-        lines.append([solver, len(solved), claimed, false, f"{np.median(ratios):.1f}"])
-    return ["solver", "solved", "and claimed", "infeasible successes", "gradients / SLSQP"], lines
+        misled = sum(int(rows[name]["claimed"]) for name in unbounded)
+        lines.append([solver, len(solved), claimed, false, misled, f"{np.median(ratios):.1f}"])
+    return [
+        "solver",
+        "solved",
+        "and claimed",
+        "infeasible successes",
+        "unbounded successes",
+        "gradients / SLSQP",
+    ], lines
 
 
 def risk(weights, covariance, returns, target):

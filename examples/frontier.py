@@ -37,7 +37,9 @@ print(f"{len(solved.x)} targets are met, and {out_of_reach} are out of reach")
 
 # A multiplier is the price of its constraint: here, the slope of the frontier.
 slope = (results.value[51] - results.value[49]) / (targets[51] - targets[49])
-print(f"At 8%, the multiplier is {results.multipliers.inequality[50]:.2f} and the slope {slope:.2f}")
+print(
+    f"At 8%, the multiplier is {results.multipliers.inequality[50]:.2f} and the slope {slope:.2f}"
+)
 
 if len(sys.argv) > 1:
     from matplotlib import pyplot

@@ -12,10 +12,11 @@ from jaxcg._solve.bounds import Bounds
 
 DIGITS = 2  # of an error
 PLAIN = -5, 7  # the powers of ten between which a number is written with no exponent
+MARKS = "", "on its lower bound", "on its upper bound", "fixed"
 
 
 class Leaf(NamedTuple):
-    """One that holds variables. Its bounds broadcast to it, and are infinite if there are none."""
+    """One that holds variables. Each bound is None, or broadcasts to it."""
 
     name: str
     x: Any
@@ -25,17 +26,20 @@ class Leaf(NamedTuple):
 
     def projected_gradient(self) -> np.ndarray:
         x, grad = np.asarray(self.x), np.asarray(self.grad)
-        if np.iscomplexobj(x):
+        if self.lower is None and self.upper is None:
             return grad
-        x, lower, upper = (np.asarray(a, x.dtype).astype(float) for a in (x, *self[3:]))
+        lower, upper = self._limits()
         with np.errstate(invalid="ignore"):
-            return np.clip(grad.astype(float), x - upper, x - lower)
+            return np.clip(grad, x - upper, x - lower)
+
+    def _limits(self) -> list[np.ndarray]:
+        sides = (self.lower, -np.inf), (self.upper, np.inf)
+        return [np.asarray(far if one is None else one).astype(self.x.dtype) for one, far in sides]
 
     def marks(self) -> np.ndarray:
-        x = np.asarray(self.x)
-        on_lower, on_upper = (x == np.asarray(side).astype(x.dtype) for side in self[3:])
-        words = ["fixed", "on its lower bound", "on its upper bound"]
-        return np.select([on_lower & on_upper, on_lower, on_upper], words, "")
+        """An index into `MARKS` for each entry."""
+        on_lower, on_upper = (np.asarray(self.x) == side for side in self._limits())
+        return np.asarray(on_lower + np.int8(2) * on_upper)
 
 
 def name_of(path: Any) -> str:
@@ -49,9 +53,8 @@ def leaves_of(x: Tree, grad: Tree, bounds: Bounds | None) -> list[Leaf]:
     points = dict(jax.tree.leaves_with_path(x))
     slopes = jax.tree.leaves_with_path(grad)
     lower, upper = bounds or ([None] * len(slopes),) * 2
-    side = lambda bound, missing: missing if bound is None else bound
     return [
-        Leaf(name_of(path), points[path], slope, side(low, -np.inf), side(high, np.inf))
+        Leaf(name_of(path), points[path], slope, low, high)
         for (path, slope), low, high in zip(slopes, lower, upper, strict=True)
     ]
 
@@ -98,7 +101,7 @@ def rows(leaf: Leaf, errors: list[Any], most: int) -> Iterator[list[str]]:
         number = wide(leaf.x)[index]
         own = [wide(error)[index] for error in errors]
         cells = with_errors(number, own) if errors else [f"{number:.7g}"]
-        yield [f"{leaf.name}{list(index) or ''}", *cells, str(marks[index])]
+        yield [f"{leaf.name}{list(index) or ''}", *cells, MARKS[marks[index]]]
 
 
 def aligned(table: list[list[str]]) -> list[str]:

@@ -214,12 +214,7 @@ def _span(numbers: Any) -> str:
 def _describe(x: Tree, leaves: list[printing.Leaf], is_batch: bool) -> str:
     if len(leaves) > SHOWN_LEAVES:
         return f"{type(x).__name__} of {len(jax.tree.leaves(x))} leaves"
-    if (
-        _is_concrete(x)
-        and x.ndim <= 1
-        and x.size <= SHOWN_ENTRIES
-        and np.all(leaves[0].marks() == "")
-    ):
+    if _is_concrete(x) and x.ndim <= 1 and x.size <= SHOWN_ENTRIES and not leaves[0].marks().any():
         return str(np.asarray(x))
     most = 0 if is_batch else SHOWN_ENTRIES
     rows = [row for leaf in leaves for row in printing.rows(leaf, [], most)]

@@ -56,6 +56,21 @@ def test_redundant_equalities_leave_the_derivative_of_x():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("n", [100, 400])
+def test_among_many_variables(n):
+    """The projection on a simplex moves with the mean of the entries that are not cut."""
+    target = np.random.default_rng(0).normal(size=n) / 10
+
+    def nearest(target):
+        fun = lambda x: jnp.sum((x - target) ** 2)
+        return jaxcg.minimize(fun, np.zeros(n), lower=0, equality=lambda x: x.sum() - 1).x
+
+    x, pull = jax.vjp(nearest, target)
+    free, first = np.array(x > 0, float), np.eye(n)[target.argmax()]
+    assert_close(pull(first)[0], first - free / free.sum())
+
+
+@pytest.mark.slow
 def test_second_derivatives():
     """The least of x + 2y on a circle of radius √θ is -√(5θ)."""
 

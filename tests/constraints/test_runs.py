@@ -182,6 +182,20 @@ def test_many_variables_need_only_products_with_the_jacobian():
     assert program.memory_analysis().temp_size_in_bytes < 400 * target.nbytes
 
 
+@pytest.mark.slow
+def test_each_device_of_a_shard_map_with_a_progress_bar(capsys):
+    def solve(total):
+        equality = lambda x: x.sum() - total[0]
+        return jaxcg.minimize(lambda x: x @ x, np.ones(2), equality=equality, progress=True).x
+
+    mesh, spec = jax.make_mesh((4,), ("d",)), jax.P("d")
+    totals = jax.device_put(np.arange(1.0, 5), jax.NamedSharding(mesh, spec))
+    found = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec))(totals)
+    assert_close(found, np.repeat(np.arange(1.0, 5) / 2, 2))
+    jax.effects_barrier()
+    assert "it" in capsys.readouterr().err
+
+
 def test_functions_that_return_no_constraint():
     result = jaxcg.minimize(lambda x: (x - 1) ** 2, 0.0, equality=lambda x: jnp.zeros(0))
     assert result.success

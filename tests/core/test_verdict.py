@@ -155,9 +155,8 @@ BADLY_SCALED = [  # the objective, a start and the answer
 @pytest.mark.parametrize(("fun", "start", "answer"), BADLY_SCALED)
 def test_a_small_gradient_is_not_taken_for_a_minimum(fun, start, answer, dtype):
     result = jaxcg.minimize(fun, np.array(start, dtype))
-    assert result.success or (fun, dtype) == (line_through_dates, "float32")
-    if result.success:
-        np.testing.assert_allclose(result.x, answer, rtol=1e-2 if dtype == "float32" else 1e-6)
+    assert result.success
+    np.testing.assert_allclose(result.x, answer, rtol=1e-2 if dtype == "float32" else 1e-6)
 
 
 @pytest.mark.parametrize("seed", [641, 4391, 10796, 14096])
@@ -242,7 +241,7 @@ def test_a_stepped_run_gets_the_same_verdict(entry):
     assert status == Status.CONVERGED
     np.testing.assert_allclose(x, answer, rtol=1e-3)
     x, status = entry(Method(), faint_peak, start)
-    assert status == Status.NO_PROGRESS or np.allclose(x, answer, rtol=1e-3, atol=0)
+    assert status == Status.NO_PROGRESS
 
 
 def test_a_stepped_run_that_cannot_rescale_says_what_to_use():

@@ -66,7 +66,7 @@ def test_nor_its_derivatives_and_standard_errors():
 
 
 def ends_well(ended, value, least):
-    assert ended.status == Status.CONVERGED or "matrix precision" in ended.message
+    assert "matrix precision" in ended.message
     assert ended.gradient_evaluations < 3000 and value < 1.3 * least
 
 

@@ -145,9 +145,12 @@ def test_a_weak_peak_waits_for_its_background(start):
 @pytest.mark.parametrize("name", quick_then_slow(["parabola", "cubic"], 1))
 def test_a_polynomial_in_raw_julian_days_is_not_taken_for_a_line(name):
     fit = jax.jit(lambda p, *data: jaxcg.least_squares(partial(offsets.residuals, name), p, data))
+    claims = []  # of the fits that end short of the minimum
     for seed in range(2, 150, 3):
         _, q, t, y, _, middle, half = offsets.draw(name, seed, "float32")
         best = offsets.reference(name, q, t, y, middle, half)[0]
         result = fit(np.zeros(len(q), "f"), t.astype("f"), y.astype("f"))
         values = [offsets.loss(name, np.float64(p), t, y) for p in (result.x, best)]
-        assert not result.success or values[0] < 1.1 * values[1]
+        if values[0] >= 1.1 * values[1]:
+            claims.append(bool(result.success))
+    assert set(claims) == {False}

@@ -34,7 +34,10 @@ def run(*arguments, folder=ROOT):
 CHECKS = {  # a pattern for numbers in the output, and what must hold of them
     "digits": (r"accuracy: ([\d.]+)|(\d+) of 256", lambda n: n[0] > 0.95 and n[1] == 256),
     "first_fit": (r"lifetime +(\d+)|± (\d+)\n", lambda n: abs(n[0] - 640) < 3 * n[1] < 100),
-    "frontier": (r"(\d+) targets|(\d+) are|(\d\.\d\d)", lambda n: n[:2] == [77, 4] and n[2] == n[3]),
+    "frontier": (
+        r"(\d+) targets|(\d+) are|(\d\.\d\d)",
+        lambda n: n[:2] == [77, 4] and n[2] == n[3],
+    ),
     "tune_penalties": (r"test ([\d.]+)", lambda n: n[-1] < 0.9 * n[0]),
     "learn_beta": (r"problems (\S+)", lambda n: n[-1] < n[0] - 0.05),
     "train_nnx": (r"accuracy (\S+)", lambda n: n[0] > 0.95),

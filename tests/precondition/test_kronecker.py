@@ -187,7 +187,7 @@ def test_a_network_that_still_gains_is_no_success_and_its_weights_stay_small():
         jaxcg.minimize(loss, x0, gtol=gtol, max_iterations=1500) for gtol in (None, 0)
     )
     assert "Kronecker(10)" in str(judged)
-    assert judged.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
+    assert judged.status == Status.MAX_ITERATIONS
     assert judged.value < min(1e-6, endless.value + 1e-10 * loss(x0))
     assert max(abs(leaf).max() for leaf in jax.tree.leaves(endless.x)) < 300
 

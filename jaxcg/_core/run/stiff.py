@@ -29,6 +29,7 @@ from jaxcg._core.state import evaluations
 from jaxcg._core.status import Status, is_running
 
 FIRST_TURN = 1.5  # times n evaluations of the run, which is the time of about three matrices
+LEAST_TURN = 200  # evaluations. From a rough start the run is the safer guide
 FIRST_MATRICES = 8
 MOST_RESCUES = 3  # of a run that stalls, which at a kink would go on for ever
 DAMPING_FACTOR = 100.0
@@ -153,7 +154,9 @@ def taking_turns(
 
     def begin() -> tuple[Run, _Turns]:
         run = inner.begin()
-        return run, _Turns(jnp.int32(0), jnp.int32(FIRST_TURN * n), run.state.value + jnp.inf)
+        return run, _Turns(
+            jnp.int32(0), jnp.int32(max(FIRST_TURN * n, LEAST_TURN)), run.state.value + jnp.inf
+        )
 
     def settle(carry: tuple[Run, _Turns]) -> tuple[Run, _Turns]:
         run, turns = inner.settle(carry[0]), carry[1]
