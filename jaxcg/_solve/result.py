@@ -74,6 +74,9 @@ class Result:
         """What happened and what to try; for a batch, a line per cause. Read it outside `jit`."""
         return explain(self.status, self._finding)
 
+    def _with_bounds(self, bounds: Bounds) -> "Result":
+        return dataclasses.replace(self, _metric=Label(self._metric.text, bounds))
+
     def __getitem__(self, index: Any) -> "Result":
         """One problem of a batch, or those of a slice, a mask or an array of indices."""
         shape = np.shape(self.status)
@@ -173,8 +176,7 @@ def with_bounds(result: Result, bounds: Bounds | None) -> Result:
     """A label passes through `jit` and `vmap`, so it can hold only what they have not traced."""
     if bounds is None or any(isinstance(b, jax.core.Tracer) for b in jax.tree.leaves(bounds)):
         return result
-    label = Label(result._metric.text, jax.tree.map(private_copy, bounds))
-    return dataclasses.replace(result, _metric=label)
+    return result._with_bounds(jax.tree.map(private_copy, bounds))
 
 
 def raise_for_mistakes(finding: Any) -> None:

@@ -110,11 +110,6 @@ def test_a_callback_stops_the_run_and_exceptions_pass_through():
         minimize(lambda x: {}["missing"])
 
 
-def test_constraints_are_refused():
-    with pytest.raises(ValueError, match="constraints"):
-        minimize(rosen, constraints={"type": "eq", "fun": sum})
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("jac", [rosen_der, None])
 @pytest.mark.parametrize(

@@ -89,10 +89,12 @@ def test_fits_in_random_units(name, lenient):
 
 @pytest.mark.long
 def test_no_search_is_wasted_on_differences_that_are_noise(lenient):
-    """A noisy fit, a quartic and a singular one, whose end noise leaves in doubt."""
-    noisy, quartic, singular = (units.outcome(seed, "scipy", "float32") for seed in (21, 24, 17))
-    assert noisy[0] == quartic[0] == "right" and singular[0] != "wrong"
-    assert max(result.gradient_evaluations for _, result in (noisy, quartic, singular)) < 5000
+    """Noisy fits, quartics and a singular one. Noise leaves the end of some in doubt."""
+    seeds = 6, 21, 36, 51, 9, 24, 54, 17
+    outcomes, results = zip(*(units.outcome(s, "scipy", "float32") for s in seeds), strict=True)
+    assert "wrong" not in outcomes
+    assert outcomes.count("right") >= 3
+    assert np.median([result.gradient_evaluations for result in results]) < 3000
 
 
 def test_a_failure_by_differences_asks_for_a_jac():

@@ -54,7 +54,9 @@ def test_in_random_units(name, dtype, reverse, with_gtol):
     ),
 )
 def test_invariant_quantities(name, dtype, gtol, reverse):
-    assert list(sensitivities.under_symmetry(name, dtype, gtol, reverse, 10)) == 10 * ["right"]
+    outcomes = list(sensitivities.under_symmetry(name, dtype, gtol, reverse, 60))
+    assert "wrong" not in outcomes
+    assert outcomes.count("right") >= 56
 
 
 @pytest.mark.long

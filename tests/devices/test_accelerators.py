@@ -66,8 +66,13 @@ def test_nor_its_derivatives_and_standard_errors():
 
 
 def ends_well(ended, value, least):
-    assert "matrix precision" in ended.message
     assert ended.gradient_evaluations < 3000 and value < 1.3 * least
+
+
+def test_a_run_that_stalls_names_the_matrix_precision_as_a_cause():
+    result = jaxcg.minimize(lambda x: abs(x - 1 / 3) + x / 2, 1.0, gtol=1e-3)
+    assert result.status == Status.NO_PROGRESS
+    assert "matrix precision" in result.message
 
 
 @pytest.mark.long

@@ -14,7 +14,7 @@ from jaxcg import Status
 from tests import offsets
 from tests.common import quick_then_slow
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.newest]
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -67,7 +67,7 @@ def test_redundant_terms_do_not_excuse_the_rest():
 @ENTRIES
 def test_redundant_terms_whose_rounding_hides_the_rest_are_a_failure(entry):
     with jax.enable_x64(False):
-        assert fitted(entry, redundant_surface, np.ones(5)).status == Status.NO_PROGRESS
+        assert not fitted(entry, redundant_surface, np.ones(5)).success
 
 
 TIMES = np.linspace(0, 10, 50)

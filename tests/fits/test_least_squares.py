@@ -64,6 +64,7 @@ def test_nist_from_both_starts(name, lenient):
 
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.newest
 def test_fits_in_random_units_are_right(dtype, lenient):
     outcomes = [units.outcome(seed, "squares", dtype)[0] for seed in range(150)]
     assert "wrong" not in outcomes and outcomes.count("right") >= 149

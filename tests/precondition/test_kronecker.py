@@ -11,7 +11,7 @@ import scipy.optimize
 import jaxcg
 from benchmarks import jobs
 from benchmarks.jobs import layers, network
-from jaxcg import Status, linesearch, methods
+from jaxcg import linesearch, methods
 from jaxcg._base.packing import packing_for
 from jaxcg.precondition import Automatic, Kronecker, LimitedMemory
 from jaxcg.precondition._stacking import Permutation, Stacking, stacking_for
@@ -177,17 +177,16 @@ def test_it_recovers_from_a_bad_factor(field, harm):
 
 @pytest.mark.long
 @pytest.mark.usefixtures("lenient")
-def test_a_network_that_still_gains_is_no_success_and_its_weights_stay_small():
+def test_a_network_succeeds_only_once_it_has_ceased_to_gain_and_its_weights_stay_small():
     points = np.random.default_rng(0).uniform(-1, 1, (150, 3)).astype("float32")
     points[:, 2] = 0  # so that some weights have no curvature at all
     wanted = 30 + np.sin(3 * points[:, 0]) * points[:, 1]
     loss = lambda p: jnp.mean((network(p, points)[:, 0] - wanted) ** 2)
     x0 = jax.tree.map(lambda leaf: leaf.astype("float32"), layers([3, 24, 24, 1]))
-    judged, endless = (
-        jaxcg.minimize(loss, x0, gtol=gtol, max_iterations=1500) for gtol in (None, 0)
-    )
+    judged = jaxcg.minimize(loss, x0)
+    endless = jaxcg.minimize(loss, x0, gtol=0, max_iterations=1500)
     assert "Kronecker(10)" in str(judged)
-    assert judged.status == Status.MAX_ITERATIONS
+    assert judged.success
     assert judged.value < min(1e-6, endless.value + 1e-10 * loss(x0))
     assert max(abs(leaf).max() for leaf in jax.tree.leaves(endless.x)) < 300
 

@@ -147,7 +147,9 @@ def taking_turns(
         new = test.limit(moved_to(algorithm, state, x, there, measured))
         state, check = tree.where(is_lower, (new, test.first_check(new)), (state, check))
         state = state._replace(gradient_evaluations=state.gradient_evaluations + found.spent + 1)
-        later = evaluations(state) + (FIRST_TURN * length).astype(jnp.int32)
+        later = evaluations(state) + (FIRST_TURN * length.astype(found.value.dtype)).astype(
+            jnp.int32
+        )
         return Run(state, check, monitor.after_check(log, state)), _Turns(
             turns.taken + 1, later, state.value
         )
