@@ -38,7 +38,7 @@ def _fits_in_a_kernel(equation: core.JaxprEqn) -> bool:
         return False
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]
-        by_a_vector = min(aval.ndim for aval in avals[:2]) == len(summed)
+        by_a_vector = min(aval.ndim for aval in avals[:2]) == len(summed) or not summed
         return by_a_vector and max(entries) <= sizes.LARGEST_MATRIX_IN_KERNEL
     hands_on = name == "stop_gradient" or any(core.jaxprs_in_params(equation.params))
     return hands_on or max(entries, default=0) <= sizes.LARGEST_IN_KERNEL

@@ -41,6 +41,7 @@ def double_well(x):
     ),
 )
 @pytest.mark.usefixtures("lenient")
+@pytest.mark.newest
 def test_starts_on_saddles_and_planes_of_symmetry(name, dtype, size):
     method = DEFAULT if name == "default" else Method()
     found = collections.Counter(saddles.outcome(i, method, dtype, [size]) for i in range(100))

@@ -28,7 +28,7 @@ from jaxcg._core.spaces.box import Box
 from jaxcg._core.state import evaluations
 from jaxcg._core.status import Status, is_running
 
-FIRST_TURN = 1.5  # times n evaluations of the run, which is the time of about three matrices
+FIRST_TURN = 3  # of the run, in the time of so many matrices
 LEAST_TURN = 200  # evaluations. From a rough start the run is the safer guide
 FIRST_MATRICES = 8
 MOST_RESCUES = 3  # of a run that stalls, which at a kink would go on for ever
@@ -147,9 +147,7 @@ def taking_turns(
         new = test.limit(moved_to(algorithm, state, x, there, measured))
         state, check = tree.where(is_lower, (new, test.first_check(new)), (state, check))
         state = state._replace(gradient_evaluations=state.gradient_evaluations + found.spent + 1)
-        later = evaluations(state) + (FIRST_TURN * length.astype(found.value.dtype)).astype(
-            jnp.int32
-        )
+        later = evaluations(state) + FIRST_TURN * length // 2
         return Run(state, check, monitor.after_check(log, state)), _Turns(
             turns.taken + 1, later, state.value
         )
@@ -157,7 +155,7 @@ def taking_turns(
     def begin() -> tuple[Run, _Turns]:
         run = inner.begin()
         return run, _Turns(
-            jnp.int32(0), jnp.int32(max(FIRST_TURN * n, LEAST_TURN)), run.state.value + jnp.inf
+            jnp.int32(0), jnp.int32(max(FIRST_TURN * n // 2, LEAST_TURN)), run.state.value + jnp.inf
         )
 
     def settle(carry: tuple[Run, _Turns]) -> tuple[Run, _Turns]:
