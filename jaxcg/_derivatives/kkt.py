@@ -34,6 +34,7 @@ from jaxcg._derivatives.implicit import Aids, Implicit, Reached
 from jaxcg._derivatives.inverses import Operator, norm, poisoned
 
 MOST_STEPS = 50  # for dλ, each of which solves with H. A few are enough
+MOST_ERROR = 5e-4  # in the multipliers, whose terms may cancel in the derivative of the value
 SLIGHT = 1e-2  # a share of a vector that is taken for the error of a solve
 
 
@@ -64,7 +65,8 @@ def _uniqueness(
     """Whether the multipliers are unique, and whether x has one derivative all the same.
 
     It has if only equalities are redundant. Any other dependence among the active constraints and
-    bounds is a corner, where the derivative depends on the side.
+    bounds is a corner, where the derivative depends on the side. Near one, the violation that is
+    left would make a large error in the multipliers.
     """
     jacobian = constraints.jacobian(constraints.linearised(flatten(x)))
     ones = unflatten(jnp.ones_like(duals.lengths), x)
@@ -75,11 +77,14 @@ def _uniqueness(
     times = lambda w: rows * jacobian.times(duals.lengths * free * forces(w))
     mixture = jnp.where(active, 2 + pseudorandom(rows, jnp.int32(0)), 0)
     limit = sizes.STEPS_PER_VARIABLE * rows.size
-    seen, _ = _solved(times, times(mixture), SURE_ROUNDINGS * tree.epsilon(x), limit)
+    rounding = SURE_ROUNDINGS * tree.epsilon(x)
+    seen, _ = _solved(times, times(mixture), rounding, limit)
+    magnified, _ = _solved(times, seen, SLIGHT, limit)
     unseen = mixture - seen
     is_slight = lambda v: jnp.all(abs(v) < SLIGHT)
+    is_accurate = rounding * tree.max_abs(magnified) <= MOST_ERROR * tree.max_abs(seen)
     among_equalities = is_slight(jnp.where(duals.penalty.is_inequality, unseen, 0))
-    return is_slight(unseen), among_equalities & is_slight(forces(unseen))
+    return is_slight(unseen), among_equalities & is_slight(forces(unseen)) & is_accurate
 
 
 def _balanced(change: Operator, push: Array, duals: Duals, eps: float) -> Array:

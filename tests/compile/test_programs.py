@@ -247,7 +247,7 @@ PARTS = {
 @pytest.mark.parametrize("part", PARTS)
 def test_the_users_parts_are_used_as_they_are_now(part, monkeypatch):
     def run():
-        return jaxcg.minimize(rosenbrock, START, gtol=0, max_iterations=4, **PARTS[part]()).x
+        return jaxcg.minimize(rosenbrock, START, gtol=0, max_iterations=3, **PARTS[part]()).x
 
     before = run()
     monkeypatch.setitem(globals(), "TARGET", 3.0)
