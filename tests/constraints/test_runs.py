@@ -86,6 +86,21 @@ def test_constraints_that_cannot_be_met_say_which_is_worst():
 
 
 @pytest.mark.long
+def test_a_constraint_that_loses_its_slope_on_a_bound():
+    """The can of least area is as high as it is wide. The start is far too large, or too small."""
+
+    def can(volume):
+        area = lambda p: 2 * np.pi * p[0] * (p[0] + p[1])
+        holds = lambda p: np.pi * p[0] ** 2 * p[1] - volume
+        return jaxcg.minimize(area, np.ones(2), lower=0, equality=holds)
+
+    volumes = np.geomspace(1e-6, 1e6, 13)
+    result = jax.vmap(can)(volumes)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, np.outer(np.cbrt(volumes / 2 / np.pi), [1, 2]), 1e-5)
+
+
+@pytest.mark.long
 def test_a_far_start_excuses_no_violation():
     def solve(start, square):
         return jaxcg.minimize(jnp.sum, start, equality=lambda x: x @ x - square)

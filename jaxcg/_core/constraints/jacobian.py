@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import matrices, sizes
+from jaxcg._base import manual, matrices, sizes
 from jaxcg._base.matrices import product
 from jaxcg._base.part import Part, static
 from jaxcg._base.pseudorandom import pseudorandom
@@ -58,6 +58,14 @@ class Products(NamedTuple):
         return _norms(self.transposed, scales)
 
 
+def _with_transpose(
+    function: Callable[[Array], Array], x: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Inside `shard_map`, a cotangent must vary wherever the values do."""
+    values, pull = jax.vjp(function, x)
+    return values, lambda w: pull(manual.vary(w, manual.varying(values)))[0]
+
+
 def is_small(variables: int, constraints: int) -> bool:
     return variables <= sizes.ALWAYS_MATRIX and variables * constraints <= sizes.LARGEST_JACOBIAN
 
@@ -77,13 +85,11 @@ class Constraints(Part):
 
     def with_pull(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Their values, and `w -> Jᵀw`."""
-        values, pull = jax.vjp(self.function, x)
-        return values, lambda w: pull(w)[0]
+        return _with_transpose(self.function, x)
 
     def _products(self, x: Array) -> Products:
         values, pull = self.with_pull(x)
-        _, push = jax.vjp(pull, jnp.zeros_like(values))
-        return Products(lambda v: push(v)[0], pull)
+        return Products(_with_transpose(pull, jnp.zeros_like(values))[1], pull)
 
     def linearised(self, x: Array) -> Array:
         """What `jacobian` needs, as an array that a loop can carry: J, or else x."""

@@ -26,6 +26,7 @@ READY = 1e-2  # a round ends when a step would gain this share of what new multi
 SLOWEST, FASTEST = 0.25, 0.01  # what a round must leave of the violation, at first and at last
 STAGNANT = 0.9  # a round that leaves this share of it has achieved nothing
 NOISE = 0.7  # the power of eps that noise may leave of a constraint: 1e-11, or 1e-5 in float32
+RETREAT = 0.25  # of the way back to the anchor, from a point where a constraint has no slope
 STRAY = 10.0  # a violation of this many units shows that the penalty cannot hold the objective
 
 
@@ -53,6 +54,7 @@ class Review(NamedTuple):
     is_slow: Array
     is_feasible: Array
     has_strayed: Array
+    is_blind: Array  # whether a violated constraint has lost its slope, as `r² h` does at r = 0
 
 
 def reviewed(last: Round, state: State, jacobian: Jacobian, curvatures: Array) -> Review:
@@ -86,12 +88,14 @@ def reviewed(last: Round, state: State, jacobian: Jacobian, curvatures: Array) -
         is_slow=now > jnp.clip(jnp.sqrt(now), FASTEST, SLOWEST) * before,
         is_feasible=jnp.all(holds) | is_stuck,
         has_strayed=jnp.any(is_far & (last.units.constraints > 0)),
+        is_blind=jnp.any(~holds & (jacobian.row_norms(last.units.variables) == 0)),
     )
 
 
 def next_round(last: Round, state: State, review: Review) -> Round:
-    """A run that has strayed goes back to the anchor, with the old multipliers."""
-    stiffens = review.has_strayed | (review.is_slow & ~(review.is_near & review.is_stagnant))
+    """A strayed run goes back to the anchor, and a blind one part of the way. Both keep λ."""
+    is_noise = review.is_near & review.is_stagnant
+    stiffens = review.has_strayed | review.is_blind | (review.is_slow & ~is_noise)
     stiffness = jnp.where(stiffens, GROWTH * last.stiffness, last.stiffness)
     old = last.units.weights
     new = review.units._replace(weights=jnp.clip(review.units.weights, old / GROWTH, old * GROWTH))
@@ -103,7 +107,13 @@ def next_round(last: Round, state: State, review: Review) -> Round:
         misses=review.misses,
         setbacks=jnp.where(review.is_stagnant, last.setbacks + 1, kept),
     )
-    new_round = tree.where(review.has_strayed, last, moved_on)
+    way_back = tree.subtract(last.anchor.x, state.x)
+    nearer = last.anchor._replace(x=tree.move(state.x, jnp.full_like(stiffness, RETREAT), way_back))
+    retreated = last._replace(
+        anchor=nearer, units=last.units._replace(weights=GROWTH * old), setbacks=last.setbacks + 1
+    )
+    new_round = tree.where(review.is_blind, retreated, moved_on)
+    new_round = tree.where(review.has_strayed, last, new_round)
     penalty = new_round.penalty._replace(weights=stiffness * new_round.units.weights)
     return new_round._replace(penalty=penalty, stiffness=stiffness)
 
