@@ -47,6 +47,11 @@ def row_norms(rows: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum((rows * ratio(1.0, largest)[:, None]) ** 2, axis=1))
 
 
+def norm(v: Array) -> Array:
+    """Likewise, of one vector."""
+    return row_norms(v[None])[0]
+
+
 def inverse_root(rows: Array, added: Array) -> tuple[Array, Array]:
     """A triangular T with `TᵀT = (rows rowsᵀ + added)⁻¹`, and whether that is positive definite.
 

@@ -80,9 +80,7 @@ class _Plan(NamedTuple):
     """What the traces of a problem show."""
 
     results: Any  # their shapes
-    is_one_kernel: (
-        bool  # whether its steps are small enough to be one loop of machine code on a CPU
-    )
+    is_one_kernel: bool  # whether its steps can be one loop of machine code on a CPU
     working_numbers: int
 
 

@@ -107,8 +107,8 @@ def _is_rounding(
 
     Those are in the variables' units. An exact fit's are negligible beside the size of the model.
     """
-    terms = matrices.row_norms(measured.x[None])[0]
-    whole = matrices.row_norms(product(measured.x, measured.rows)[None])[0]
+    terms = matrices.norm(measured.x)
+    whole = matrices.norm(product(measured.x, measured.rows))
     share = eps * terms / 4 / length
     shows = 2 * share / jnp.sqrt(count) + share**2 > MOST_NOISE
     return shows & (jnp.max(errors) > eps ** (2 / 3) * whole)
@@ -162,7 +162,7 @@ def uncertainty(fit: Fit) -> Uncertainty:
     if is_squares:
         count = fit.observations.astype(x.dtype)
         freedom = count - jnp.sum(free & ~flat, dtype=x.dtype)
-        length = matrices.row_norms(residuals[None])[0]
+        length = matrices.norm(residuals)
         is_known = fit.absolute & (not fit.robust)
         per_freedom = lax.rsqrt(jnp.maximum(freedom, 1))
         errors = length * per_freedom * of_slopes.roots * matrices.row_norms(root.T)

@@ -257,13 +257,17 @@ def _expansion(
     return off_bounds(expansion, box_for(bounds, x, packing_in_order(x)))
 
 
+def _has_one_precision(x: Tree) -> bool:
+    """Whether every leaf is as fine as the scalars, so that x can be one flat vector."""
+    return tree.epsilon(x) == jnp.finfo(tree.scalar_dtype(x)).eps
+
+
 def _is_small_fit(traced: FirstTrace, x: Tree) -> bool:
     """One with custom rules has none in its trace, and a long one is slow to compile again."""
     is_short = traced.with_gradient is None and traced.cost.operations <= sizes.LONGEST_PROBED
     is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
-    is_fine = tree.epsilon(x) == jnp.finfo(tree.scalar_dtype(x)).eps
     is_few = traced.residuals > 0 and 0 < tree.size(x) <= sizes.QUICK_VARIABLES
-    return is_few and is_short and is_real and is_fine and not may_be_sharded(x)
+    return is_few and is_short and is_real and _has_one_precision(x) and not may_be_sharded(x)
 
 
 def _is_large_fit(preconditioner: Preconditioner, traced: FirstTrace, x: Tree) -> bool:
@@ -272,13 +276,12 @@ def _is_large_fit(preconditioner: Preconditioner, traced: FirstTrace, x: Tree) -
         return False
     n, most_bytes = tree.size(x), preconditioner.max_bytes
     fits = most_bytes is None or 2 * n**2 * tree.scalar_dtype(x).itemsize <= most_bytes
-    is_fine = tree.epsilon(x) == jnp.finfo(tree.scalar_dtype(x)).eps
     is_whole = not may_be_sharded((x, traced.objective.constants)) and not manual.manual_axes()
     return (
         traced.residuals > 0
         and 0 < n <= sizes.MOST_NORMAL_EQUATIONS
         and fits
-        and is_fine
+        and _has_one_precision(x)
         and is_whole
     )
 

@@ -152,14 +152,15 @@ class Sequential(Metric):
             is_slack = penalty.is_slack(c + jacobian.times(d))
             is_settled = jnp.all(sides == old.sides) & jnp.all(is_slack == old.is_slack)
             clipped = jnp.clip(d, lower, upper)
-            is_better = change(clipped) < old.change
+            predicted = change(clipped)
+            is_better = predicted < old.change
             return _Guess(
                 sides=sides,
                 is_slack=is_slack,
                 best=jnp.where(
                     is_better, clipped, jnp.where(old.left == MOST_GUESSES, d, old.best)
                 ),
-                change=jnp.where(is_better, change(clipped), old.change),
+                change=jnp.where(is_better, predicted, old.change),
                 left=jnp.where(is_settled, 0, old.left - 1),
             )
 

@@ -28,6 +28,7 @@ from jaxcg._core.constraints.updates import (
 from jaxcg._core.curvature.model import Survey
 from jaxcg._core.curvature.operator import Centre
 from jaxcg._core.curvature.tolerances import ROUNDINGS, tolerances_at
+from jaxcg._core.run.iteration import inside
 from jaxcg._core.run.loop import Ending, Monitor, Run, Solver, Start, stages_of
 from jaxcg._core.run.recovery import moved_to
 from jaxcg._core.search.line import Evaluation, measurement_at
@@ -106,7 +107,7 @@ class Rounds(NamedTuple):
 
     def begin(self) -> tuple[Run, Round]:
         algorithm = self.solver.algorithm
-        x = tree.where(algorithm.valid, algorithm.space.retract(self.start.x), self.start.x)
+        x = inside(algorithm, self.start.x)
         grad, (own_units, matrix, spent) = self._survey(x)
         curvatures = flatten_entries(own_units, x) ** -2
         c = self.constraints(flatten(x))

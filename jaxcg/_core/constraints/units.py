@@ -24,10 +24,6 @@ class Units(NamedTuple):
     weights: Array  # the ρ at which a constraint is about as stiff as the objective
 
 
-def _norm(v: Array) -> Array:
-    return matrices.row_norms(v[None])[0]
-
-
 def _known(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
@@ -47,7 +43,8 @@ def measured(
     def changes(lengths: Array) -> tuple[Array, Array]:
         """Of the objective, for one typical variable, and of the constraints."""
         terms = jnp.hypot(grad * lengths, (roots * lengths) ** 2)
-        typical = _norm(terms) / jnp.sqrt(jnp.maximum(jnp.sum(terms > 0), 1).astype(terms.dtype))
+        count = jnp.maximum(jnp.sum(terms > 0), 1).astype(terms.dtype)
+        typical = matrices.norm(terms) / jnp.sqrt(count)
         return typical, jnp.hypot(_known(jacobian.row_norms(lengths)), c)
 
     for _ in range(SWEEPS):

@@ -85,7 +85,7 @@ def _first_state(
     )
 
 
-def _inside(algorithm: Algorithm, x: Tree) -> Tree:
+def inside(algorithm: Algorithm, x: Tree) -> Tree:
     return tree.where(algorithm.valid, algorithm.space.retract(x), x)
 
 
@@ -114,7 +114,7 @@ def initial_state(
     algorithm: Algorithm, objective: Objective, x: Tree, max_evaluations: Array | int, flow: Flow
 ) -> State:
     """The state at `x`, or at the point of the space that stands for it."""
-    x = flow.call(_inside, algorithm, x)
+    x = flow.call(inside, algorithm, x)
     here, measured = measurement_at(algorithm, objective, x)
     start = Point(x, algorithm.space.finite(here.grad, x), jnp.int32(0), measured)
     start, spent = measured_start(
