@@ -79,16 +79,19 @@ def scheduled(make, rate, momentum, steps):
 
 
 class Trainer:
-    """`make(*settings)` is the optimizer, and `loss_at(step)` is the loss of that step."""
+    """`make(*settings)` is the optimizer, and `loss_at(step)` is the loss of that step.
 
-    def __init__(self, make, loss_at, params, cached):
+    `cache` is the optimizer's `value_and_grad_from_state`, if it has one.
+    """
+
+    def __init__(self, make, loss_at, params, cache=None):
         params = jax.tree.map(jnp.asarray, params)
 
         def step(settings, count, carry):
             params, state = carry
             loss = loss_at(count)
-            if cached:
-                value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+            if cache:
+                value, grad = cache(loss)(params, state=state)
             else:
                 value, grad = jax.value_and_grad(loss)(params)
             updates, state = make(*settings).update(
@@ -134,7 +137,7 @@ def tuned_curve(make, loss_at, params, judge, limit):
     The rate climbs or descends until it is better than both its neighbours. That is done for the
     middle momentum, and the others are then tried at the best rate.
     """
-    trainer = Trainer(functools.partial(scheduled, make), loss_at, params, cached=False)
+    trainer = Trainer(functools.partial(scheduled, make), loss_at, params)
     settings = 1e-3, 0.9, 1000
     pace = trainer.pace(settings, max(int(limit / trainer.pace(settings, 10) / 5), 1))
     steps = max(round(limit / pace / READINGS), 1) * READINGS

@@ -1,5 +1,8 @@
-"""Training small networks with no options. Name some of level, clock, batches.
+"""Training small networks with no options. Name some of models, first, level, clock, batches.
 
+models: `jaxcg.optimizer()` against optax's L-BFGS on models with normalisation, attention,
+    recurrence and embeddings, in float32: the time to its loss, and the loss on held-out data.
+first: the time to trace and compile one step of training, and to take one.
 level: evaluations and time of `minimize` to 2% above the loss that optax's L-BFGS has after 2,000
     evaluations, in float64.
 clock: the loss of `jaxcg.optimizer()` after the time of 1,000 steps of L-BFGS or 10 s at most, in
@@ -13,14 +16,14 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from matplotlib import pyplot
 from sklearn import datasets
 
 import jaxcg
-from benchmarks import jobs, networks, peers, table, trainers
+from benchmarks import jobs, networks, peers, table, trainers, updates
 from benchmarks.timing import compiled, race
 from benchmarks.trainers import Trainer, tuned_curve
+from benchmarks.updates import first, models
 
 NETWORKS = networks.TUNED | networks.HELD_OUT
 DRAWN = "square Poisson", "Burgers", "picture", "deep digits"
@@ -79,8 +82,7 @@ def level():
 def curves_for(loss, params):
     judge = jax.jit(loss)
     lbfgs, ours = (
-        Trainer(make, lambda _: loss, params, cached=True)
-        for make in (optax.lbfgs, jaxcg.optimizer)
+        Trainer(make, lambda _: loss, params, cache) for make, cache in updates.RIVALS.values()
     )
     lbfgs.pace((), 1)
     curves = {"L-BFGS": lbfgs.curve((), judge, LBFGS_STEPS, LONGEST)[: trainers.READINGS + 1]}
@@ -158,7 +160,7 @@ def on_batches(loss, sample, test, widths, size):
 
     params = jobs.layers(widths)
     judge = jax.jit(lambda p: loss(p, test))
-    trainer = Trainer(jaxcg.optimizer, loss_at, params, cached=True)
+    trainer = Trainer(jaxcg.optimizer, loss_at, params, jaxcg.value_and_grad_from_state)
     trainer.pace((), 1)
     ours = trainer.curve((), judge, BATCH_STEPS)
     adam, _ = tuned_curve(trainers.WITH_A_RATE["Adam"], loss_at, params, judge, ours[-1, 0])
@@ -174,5 +176,6 @@ def batches():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["level", "clock", "batches"]:
-        print(table.markdown(*globals()[part]()), end="\n\n", flush=True)
+    parts = {part.__name__: part for part in (models, first, level, clock, batches)}
+    for name in sys.argv[1:] or parts:
+        print(table.markdown(*parts[name]()), end="\n\n", flush=True)

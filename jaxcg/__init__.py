@@ -2,6 +2,7 @@
 
 from jaxcg import _pickles, beta, linesearch, methods, plot, precondition, restart
 from jaxcg._adapters.batch import minimize_batch
+from jaxcg._adapters.optax.cache import value_and_grad_from_state
 from jaxcg._adapters.optax.direction import scale_by_conjugate_gradient
 from jaxcg._adapters.optax.optimizer import conjugate_gradient, optimizer
 from jaxcg._adapters.scipy.method import scipy_method
@@ -44,4 +45,5 @@ __all__ = [
     "scale_by_conjugate_gradient",
     "scipy_method",
     "standard_errors",
+    "value_and_grad_from_state",
 ]

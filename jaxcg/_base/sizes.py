@@ -31,6 +31,7 @@ LARGE = 2**16  # variables, beyond which reductions take turns so as to share th
 LONGEST_PROBED = 150  # operations; a longer objective is not compiled again for its value alone
 LONGEST_EXACT = 50  # operations and leaves; beyond it, many variables have curvature by differences
 STACKED_SCALARS = 512  # variables, from which a search spares launches. Fewer come in batches
+MOST_SUMMED_TERMS = 2**26  # in a product of Kronecker factors that a GPU takes as a plain sum
 MOST_FORWARD = 1000  # variables for which a gradient is built by forward mode
 
 # Curvature.

@@ -91,7 +91,23 @@ def _trace(function: Callable[[Tree], Any], x: Tree) -> tuple[Traced, jaxprs.Tra
     concrete = not any(isinstance(constant, jax.core.Tracer) for constant in found.constants)
     if jax.config.jax_disable_jit and concrete:  # type: ignore[attr-defined]
         return Traced([], lambda _, x: function(x)), found  # so that breakpoints work
-    return Traced(found.constants, found.evaluator()), found
+    return _with_refs_read(found), found
+
+
+def _with_refs_read(found: jaxprs.Trace) -> Traced:
+    """A pure function, which holds the present value of each `jax.Ref` that it closed over.
+
+    Every evaluation gets references of its own, so what one writes does not reach the next.
+    """
+    evaluate = found.evaluator()
+    are_refs = [isinstance(constant, jax.Ref) for constant in found.constants]
+
+    def on_refs(function: Callable[[Any], Any], constants: list[Any]) -> list[Any]:
+        pairs = zip(constants, are_refs, strict=True)
+        return [function(constant) if is_ref else constant for constant, is_ref in pairs]
+
+    values = on_refs(lambda ref: ref[...], found.constants)
+    return Traced(values, lambda values, x: evaluate(on_refs(jax.new_ref, values), x))
 
 
 def trace(function: Callable[[Tree], Any], x: Tree) -> Traced:

@@ -10,11 +10,13 @@ from jax import lax
 from jax.extend import core
 
 from jaxcg._compile import jaxprs
+from jaxcg._compile.convolutions import with_canonical_axes
 
 Out = TypeVar("Out")
 
 DEFAULT = lax.Precision.DEFAULT, lax.Precision.DEFAULT  # None would be filled in again by `vmap`
 HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
+PRODUCTS = lax.dot_general_p, lax.conv_general_dilated_p
 
 
 @contextlib.contextmanager
@@ -28,8 +30,11 @@ def at_full_precision() -> Iterator[None]:
         yield
 
 
-def _unmarked(whole: core.Jaxpr) -> core.Jaxpr:
-    """With no product that asks for the highest precision. A jaxpr that is shared stays so."""
+def _for_a_cpu(whole: core.Jaxpr) -> core.Jaxpr:
+    """The program with canonical convolutions, and no product that asks for the highest precision.
+
+    A jaxpr that is shared stays so.
+    """
 
     def of_parameter(value: Any) -> Any:
         if type(value) is tuple:
@@ -40,13 +45,15 @@ def _unmarked(whole: core.Jaxpr) -> core.Jaxpr:
         params = equation.params
         if equation.primitive is lax.dot_general_p and params["precision"] == HIGHEST:
             return equation.replace(params=params | {"precision": DEFAULT})
+        if equation.primitive is lax.conv_general_dilated_p:
+            return with_canonical_axes(equation)
         if not any(core.jaxprs_in_params(params)):
             return equation
         return equation.replace(params={name: of_parameter(one) for name, one in params.items()})
 
     @functools.cache
     def of_jaxpr(jaxpr: core.Jaxpr) -> core.Jaxpr:
-        has_products = any(one.primitive is lax.dot_general_p for one in jaxprs.equations(jaxpr))
+        has_products = any(one.primitive in PRODUCTS for one in jaxprs.equations(jaxpr))
         return jaxpr.replace(eqns=list(map(of_equation, jaxpr.eqns))) if has_products else jaxpr
 
     return of_jaxpr(whole)
@@ -61,7 +68,7 @@ def with_quick_products(function: Callable[..., Out]) -> Callable[..., Out]:
 
     def on_each_platform(*args: Any) -> Out:
         traced = jaxprs.trace(jax.jit(lambda: function(*args)))
-        on_cpu = traced._replace(jaxpr=_unmarked(traced.jaxpr))
+        on_cpu = traced._replace(jaxpr=_for_a_cpu(traced.jaxpr))
         return lax.platform_dependent(
             traced.constants, cpu=on_cpu.evaluator(), default=traced.evaluator()
         )

@@ -1,6 +1,8 @@
 """What to tell the user of how a run has ended."""
 
 import collections
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,7 +64,14 @@ PRECISION = (
 )
 STEPPED = (
     "If the variables are badly scaled, use jaxcg.minimize or jaxcg.methods.automatic(): under "
-    "step and optax, plain CG and LimitedMemory() have no room to store new scales."
+    "step, plain CG and LimitedMemory() have no room to store new scales."
+)
+END_OF_UPDATES = (
+    "No step lowers the loss any further. This is the normal end under optax, where there is no "
+    "stopping test: jaxcg.minimize(loss, params) can tell whether the point is a minimum. If the "
+    "loss is still high, the start may be a saddle, such as all zeros; the variables may be too "
+    "badly scaled for plain CG, where jaxcg.optimizer() does better; or the updates may not be the "
+    "gradient of value_fn, as inside optax.MultiSteps."
 )
 
 MESSAGES = {
@@ -103,6 +112,14 @@ MESSAGES = {
         "signs and the bounds: an inequality asks for zero or more. If they are not linear, "
         "another start may meet them."
     ),
+    Status.CHAIN_CONFLICT: (
+        "Another member of the optax chain works against the line search, so the loss may stall or "
+        "climb. Either a later member alters the steps, and they are not seen to lower the loss as "
+        "they should: put optax.freeze before jaxcg, and give lower or upper in the place of a "
+        "projection. Or the updates that reach jaxcg do not point downhill for value_fn, as after "
+        "add_decayed_weights or momentum, or inside optax.MultiSteps: put the weight decay, or the "
+        "mean over the batches, in the loss."
+    ),
 }
 
 
@@ -115,8 +132,8 @@ def _explain_one(status: int, finding: int, stepped: bool) -> str:
     return f"{text} {PRECISION} {STEPPED}" if stepped else f"{text} {PRECISION}"
 
 
-def explain(status: Any, finding: Any = Finding.NONE, *, stepped: bool = False) -> str:
-    """The message for a status; for a batch, a line for each cause."""
+def _for_each(explain_one: Callable[[int, int], str], status: Any, finding: Any) -> str:
+    """The message for one run; for a batch, a line for each cause."""
     try:
         status, finding = np.broadcast_arrays(status, finding)
     except jax.errors.TracerArrayConversionError:
@@ -126,7 +143,18 @@ def explain(status: Any, finding: Any = Finding.NONE, *, stepped: bool = False) 
     ends = collections.Counter(zip(status.ravel().tolist(), finding.ravel().tolist(), strict=True))
     counts: collections.Counter[str] = collections.Counter()
     for end, count in sorted(ends.items()):
-        counts[_explain_one(*end, stepped)] += count
+        counts[explain_one(*end)] += count
     if status.ndim == 0:
         return next(iter(counts))
     return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())
+
+
+def explain(status: Any, finding: Any = Finding.NONE, *, stepped: bool = False) -> str:
+    """The message of a result, or of a state that the user steps."""
+    return _for_each(functools.partial(_explain_one, stepped=stepped), status, finding)
+
+
+def explain_update(status: Any) -> str:
+    """The message of an optimizer's state."""
+    messages = MESSAGES | {Status.NO_PROGRESS: f"{END_OF_UPDATES} {PRECISION}"}
+    return _for_each(lambda status, _: messages[Status(status)], status, Finding.NONE)

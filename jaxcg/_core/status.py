@@ -18,6 +18,7 @@ class Status(Code):
     STOPPED = 7
     INVALID_PARAMETERS = 8
     INFEASIBLE = 9
+    CHAIN_CONFLICT = 10
 
 
 class Finding(Code):

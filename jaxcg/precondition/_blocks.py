@@ -28,6 +28,10 @@ class Block(NamedTuple):
     def size(self) -> int:
         return self.height * math.prod(self.sides)
 
+    @property
+    def is_of_vectors(self) -> bool:
+        return sum(side > 1 for side in self.sides) <= 1
+
 
 def _sides(shape: Sides) -> Sides:
     """A leaf's axes, less those of length one. A vector is a matrix of one row.

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import ranges, tree
-from jaxcg._base.matrices import product
+from jaxcg.precondition._contraction import Axes, contract
 from jaxcg.precondition._ring import EXACT
 
 # Both were tuned on small networks, and neither is delicate. A step this large makes the factors
@@ -27,11 +27,19 @@ MOST_CHANGE = 0.6  # the Frobenius norm of ηE
 STEP_WEIGHT = 0.8  # being below one, it slowly enlarges the directions that no step has explored
 
 
+def _renumbered(axes: Axes, axis: int) -> Axes:
+    """The `axes`, with a new number for this one."""
+    return tuple(len(axes) if one == axis else one for one in axes)
+
+
 def _along(matrix: Array, stack: Array, axis: int) -> Array:
     """Each matrix times that axis of its member of the stack."""
-    axes = list(range(stack.ndim))
-    result = [stack.ndim if one == axis else one for one in axes]
-    return jnp.einsum(matrix, [0, stack.ndim, axis], stack, axes, result, precision=EXACT)
+    axes = tuple(range(stack.ndim))
+    return contract(matrix, (0, stack.ndim, axis), stack, axes, _renumbered(axes, axis))
+
+
+def _product(left: Array, right: Array) -> Array:
+    return _along(left, right, 1)
 
 
 def _others(stack: Array, axis: int) -> tuple[int, ...]:
@@ -40,11 +48,15 @@ def _others(stack: Array, axis: int) -> tuple[int, ...]:
 
 def _gram(stack: Array, axis: int) -> Array:
     """`a aᴴ`, summed over the other sides, and over the devices that hold them."""
-    others = _others(stack, axis)
     sharding = jax.typeof(stack).sharding
-    whole = sharding.update(spec=jax.P()) if sharding.mesh.explicit_axes else None
-    axes = (others, others), ((0,), (0,))
-    return lax.dot_general(stack, stack.conj(), axes, EXACT, out_sharding=whole)
+    if sharding.mesh.explicit_axes:
+        summed = (_others(stack, axis),) * 2
+        whole = sharding.update(spec=jax.P())
+        return lax.dot_general(
+            stack, stack.conj(), (summed, ((0,), (0,))), EXACT, out_sharding=whole
+        )
+    axes = tuple(range(stack.ndim))
+    return contract(stack, axes, stack.conj(), _renumbered(axes, axis), (0, axis, stack.ndim))
 
 
 def _limited(error: Array, rate: float) -> Array:
@@ -108,11 +120,11 @@ class FullFactor(NamedTuple):
         """The next factor, and the size that was divided out of its root."""
         identity = jnp.eye(self.root.shape[1], dtype=self.root.dtype)[None]
         change = _limited(error, rate)
-        root = product(self.root, identity - change)
-        inverse = product(identity + change, self.inverse)
+        root = _product(self.root, identity - change)
+        inverse = _product(identity + change, self.inverse)
         # One step of Newton and Schulz squares the error in the inverse.
-        error = identity - product(inverse, root)
-        inverse = inverse + product(error, inverse)
+        error = identity - _product(inverse, root)
+        inverse = inverse + _product(error, inverse)
 
         # A root that is too near singular for that goes back to its diagonal.
         lengths, size = _in_range(jnp.linalg.norm(root, axis=2))

@@ -11,6 +11,7 @@ from jaxcg._base.part import static
 from jaxcg._base.pseudorandom import pseudorandom
 from jaxcg._base.tree import Tree
 from jaxcg.precondition._factors import Factor, learned_together, unit_factor
+from jaxcg.precondition._growth import excesses
 from jaxcg.precondition._pair import FIRST_SCALE, Pair, normalised
 from jaxcg.precondition._ring import Ring, corrected, empty_ring, with_pair
 from jaxcg.precondition._stacking import Stacking
@@ -97,21 +98,23 @@ class Factored(Metric):
         return corrected(memory.ring, first_matrix, v)
 
     def _next_roots(
-        self, old: tuple[Roots, ...], pair: Pair, forgets: Array, seed: Array
+        self, old: tuple[Roots, ...], pair: Pair, secant: Secant, count: Array
     ) -> tuple[Roots, ...]:
-        """The roots after one more pair, with a common scale that suits that pair.
+        """The roots after the pair number `count`, with a common scale that suits that pair.
 
         A matrix has only its share of the pair, so the largest η is the number of matrices.
         """
-        a = list(map(Roots.times_adjoint, old, self.stacking.stack(_blurred(pair.y, seed))))
-        b = list(map(Roots.times_inverse, old, self.stacking.stack(pair.s)))
+        steps = self.stacking.stack(pair.s)
+        changes = self.stacking.stack(_blurred(pair.y, secant.iterations))
+        a = list(map(Roots.times_adjoint, old, changes))
+        b = list(map(Roots.times_inverse, old, steps))
         norms = jnp.sqrt(jnp.stack([tree.dot(a, a), tree.dot(b, b)]))
         usable = jnp.all((norms > 0) & jnp.isfinite(norms))
         unit = lambda stack, norm: jnp.where(usable, tree.scale(1 / norm, stack), 0)
         rate = sum(block.height for block in self.stacking.blocks)
         # A sound pair that the roots cannot take shows that they are bad. All scales then restart.
         growth = jnp.where(usable, FIRST_SCALE**0.5 / norms[0], jnp.where(pair.usable, 0.0, 1.0))
-        forgets |= growth == 0
+        forgets = secant.misled | (growth == 0)
         errors = [
             error
             for roots, a, b in zip(old, a, b, strict=True)
@@ -119,14 +122,17 @@ class Factored(Metric):
         ]
         factors = [factor for roots in old for factor in roots.factors]
         learned = iter(learned_together(factors, errors, rate, forgets))
+        x = self.stacking.stack(tree.widened(secant.x, growth.dtype))
+        holds = excesses(self.stacking.blocks, x, steps, pair.length, count)
         return tuple(
-            roots.replaced([next(learned) for _ in roots.factors], growth) for roots in old
+            roots.replaced([next(learned) for _ in roots.factors], growth / excess)
+            for roots, excess in zip(old, holds, strict=True)
         )
 
     def learn(self, memory: FactoredRing, secant: Secant) -> FactoredRing:
         pair = normalised(secant)
         ring = with_pair(memory.ring, pair, secant.misled)
-        roots = self._next_roots(memory.roots, pair, secant.misled, secant.iterations)
+        roots = self._next_roots(memory.roots, pair, secant, ring.stored)
         return FactoredRing(ring, roots)
 
     def is_trusted(self, memory: FactoredRing) -> Array:

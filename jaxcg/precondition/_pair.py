@@ -27,6 +27,7 @@ class Pair(NamedTuple):
 
     s: Tree
     y: Tree
+    length: Array  # `sqrt(s·y)`, by which they were divided
     stiffness: Array  # the curvature along s that the metric expected, over the one that was found
     usable: Array  # whether the curvature was positive; if not, s and y are zero
 
@@ -45,6 +46,7 @@ def normalised(secant: Secant) -> Pair:
     return Pair(
         s=times(jnp.sign(secant.step) * root_step / root, direction),
         y=times(1 / root_step / root, change),
+        length=root_step * root,
         stiffness=abs(secant.step) * (secant.expected / root**2),
         usable=usable,
     )

@@ -71,6 +71,7 @@ class Rescalable(Metric):
     def learn(self, memory: Scaled, secant: Secant) -> Scaled:
         inverse = jax.tree.map(jnp.reciprocal, self._scales(memory, secant.direction))
         secant = secant._replace(
+            x=tree.multiply(inverse, secant.x),
             direction=tree.multiply(inverse, secant.direction),
             change=tree.multiply(self._scales(memory, secant.change), secant.change),
         )

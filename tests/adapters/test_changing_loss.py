@@ -46,7 +46,7 @@ def train(name, target, p, state, offsets, steps):
 def test_it_reports_the_loss_and_reaches_the_new_minimum(name, change, steps_before):
     p = jnp.zeros(2)
     p, state = train(name, 1, p, OPTIMIZERS[name].init(p), [1.0, 2.0], steps_before)
-    assert (state.status == Status.CONVERGED) == (steps_before == 40)
+    assert (state.status == Status.NO_PROGRESS) == (steps_before == 40)
     target, offsets = 1, [1.0, 2.0]
     if change == "parameters":
         p = p + jnp.array([-4.0, 3.0])
@@ -58,7 +58,7 @@ def test_it_reports_the_loss_and_reaches_the_new_minimum(name, change, steps_bef
         p, state = train(name, target, p, state, offsets, 1)
         if state.status != Status.RUNNING:
             break
-    assert state.status == Status.CONVERGED
+    assert state.status == Status.NO_PROGRESS
     assert_close(p, target + np.array(offsets), 1e-6)
 
     _, later = train(name, target, p, state, offsets, 5)

@@ -1,6 +1,7 @@
-"""Tells an update that the loss has new data, which saves it a search from a stale value.
+"""Checksums of the loss's data and of the parameters, which show what changed between updates.
 
-It only saves work: a change that it misses is found by that search, or when the updates stop.
+A state has no room for a copy of either. A change that a checksum misses, or one that it cannot
+see, such as that of a static argument, is found when a search fails or when the updates stop.
 """
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.pseudorandom import mixed
+from jaxcg._base.packing import may_be_sharded, packing_for
+from jaxcg._base.pseudorandom import FACTORS, mixed
 from jaxcg._base.tree import Tree
 
 
@@ -25,7 +27,7 @@ def _words(array: Array) -> Array:
 
 def _hash(words: Array) -> Array:
     places = jnp.arange(words.size, dtype=jnp.int32).reshape(words.shape)
-    return jnp.sum(mixed(words + mixed(places)), dtype=jnp.int32)
+    return jnp.sum(mixed(words + FACTORS[0] * places), dtype=jnp.int32)
 
 
 def checksum(data: Tree) -> Array:
@@ -33,3 +35,8 @@ def checksum(data: Tree) -> Array:
     arrays = tree.once(jax.tree.leaves(tree.stop_gradient(data)))  # or XLA hashes constants, slowly
     sums = jnp.stack([jnp.int32(0), *(_hash(_words(array)) for array in arrays)])
     return (_hash(sums) >> 8).astype(jnp.float32)
+
+
+def checksum_of_parameters(x: Tree) -> Array:
+    """Small leaves are joined first, so that the program does not grow with their number."""
+    return checksum(x if may_be_sharded(x) else packing_for(x).pack(x))

@@ -9,23 +9,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._adapters.optax.state import (
-    ConjugateGradientState,
-    no_direction,
-)
-from jaxcg._adapters.optax.update import Inputs, one_update
+from jaxcg._adapters.optax.inputs import Inputs
+from jaxcg._adapters.optax.loss import with_loss, with_zeros
+from jaxcg._adapters.optax.state import ConjugateGradientState, no_direction, nodes_of_type
+from jaxcg._adapters.optax.update import one_update
 from jaxcg._base import tree, variables
-from jaxcg._base.part import Opaque
 from jaxcg._base.tree import Tree
-from jaxcg._base.warn import check_data
-from jaxcg._compile.diagnosis import UntraceableError
-from jaxcg._compile.objective import value_and_aux
 from jaxcg._compile.programs import call_compiled
 from jaxcg._core import record
 from jaxcg._core.state import Step
 from jaxcg._core.status import Status
 from jaxcg._solve.bounds import read_bounds
-from jaxcg._solve.given import given
 from jaxcg._solve.method import Method, automatic, check_method
 
 _USAGE = """conjugate_gradient needs {}. Call it as
@@ -33,7 +27,15 @@ _USAGE = """conjugate_gradient needs {}. Call it as
     value, grad = jax.value_and_grad(loss)(params)
     updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
 
-or, where no keywords can be passed, build it with conjugate_gradient(value_fn=loss)."""
+or, where no keywords can be passed, build it with conjugate_gradient(value_fn=loss). optax's
+lookahead, sam and split_real_and_imaginary pass no keywords on."""
+
+_MASKED = (
+    "Inside optax.masked, optax.partition or optax.selective_transform, value_fn is given only the "
+    "parameters that jaxcg trains, with an optax.MaskedNode in the place of each other one. It "
+    "must fill those in, as the manual's recipe for partition shows. To hold them still, it is "
+    "simpler to use optax.chain(optax.freeze(mask), jaxcg.optimizer())."
+)
 
 
 def _wanted_by(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -42,20 +44,6 @@ def _wanted_by(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str,
     if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
         return extra
     return {p.name: extra[p.name] for p in parameters[1:] if p.name in extra}
-
-
-def _untraced(extra: dict[str, Any]) -> tuple[Tree, Tree]:
-    """Split the extra arguments so that only JAX's own arrays are traced."""
-    return (
-        jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else None, extra),
-        jax.tree.map(lambda leaf: None if isinstance(leaf, Array) else Opaque(leaf), extra),
-    )
-
-
-def _with_zeros(updates: Tree, carried: Tree) -> Tree:
-    """Integer parameters get an update of zero."""
-    zero = lambda leaf: jnp.zeros_like(leaf) if isinstance(leaf, variables.ARRAYS) else None
-    return variables.merge(updates, jax.tree.map(zero, carried))
 
 
 def conjugate_gradient(
@@ -71,7 +59,11 @@ def conjugate_gradient(
     `update(updates, state, params, *, value, grad, value_fn, **extra)` passes on to `value_fn` the
     extra arguments that it names, or all of them if it takes `**kwargs`. `value` and `grad` are
     computed if they are left out. The state has `status`, `iterations` and the counts of
-    evaluations, and serves `optax.value_and_grad_from_state`.
+    evaluations, and serves `value_and_grad_from_state`.
+
+    A parameter for which the chain hands on zeros, as `optax.freeze` does, is not moved. There is
+    no stopping test, so the status is never `CONVERGED`: it is `NO_PROGRESS` once no step lowers
+    the loss.
 
     Args:
         method: The beta rule, line search, restart rule and preconditioner. The default is plain
@@ -127,25 +119,18 @@ def conjugate_gradient(
         if loss is None or params is None:
             raise TypeError(_USAGE.format("value_fn" if loss is None else "params"))
         x, carried = variables.split_like(state.grad, params)
-        extra = _wanted_by(loss, extra)
-        check_data("extra_args", extra)
         bounds = read_bounds(lower, upper, x, carried)
         if has_aux and isinstance(value, tuple):
             value = value[0]
         inputs = Inputs(updates=updates, value=value, grad=grad)
-
-        def with_extra(traced: Tree, fixed: Tree) -> tuple[Tree, ConjugateGradientState]:
-            def fun(x: Tree, traced: Tree) -> Array:
-                return value_and_aux(loss(x, **variables.merge(traced, fixed)), has_aux)[0]
-
-            user = given(fun, carried, (traced,), has_aux=False, owner=loss)
-            return call_compiled(one_update, method, user, x, bounds, inputs, state)
-
+        use = lambda user: call_compiled(one_update, method, user, x, bounds, inputs, state)
         try:
-            steps, new = with_extra(extra, None)
-        except UntraceableError:  # the loss may test a Python float, which optax never traces
-            steps, new = with_extra(*_untraced(extra))
-        return _with_zeros(steps, carried), new
+            steps, new = with_loss(use, loss, carried, (), _wanted_by(loss, extra), has_aux)
+        except Exception as error:
+            if nodes_of_type(optax.MaskedNode, params):
+                error.add_note(_MASKED)
+            raise
+        return with_zeros(steps, carried), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 

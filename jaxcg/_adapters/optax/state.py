@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._adapters.optax.cached_value import as_read
 from jaxcg._base import tree, variables
 from jaxcg._base.flow import Flow
 from jaxcg._base.packing import Packing, may_be_sharded
 from jaxcg._base.tree import Tree
 from jaxcg._core.algorithm import Algorithm
-from jaxcg._core.messages import explain
+from jaxcg._core.messages import explain_update
 from jaxcg._core.search.direction import learn, next_direction
 from jaxcg._core.state import Direction, DirectionScalars, Point, Record, Step
 from jaxcg._solve.method import Method
@@ -30,7 +29,24 @@ class LastDirection(NamedTuple):
     started: Array
 
 
-class _Fields(NamedTuple):
+class Handover(NamedTuple):
+    """What an update leaves for the next one, so that it can tell what has happened in between."""
+
+    data: Array  # the checksum of the arrays that the loss read
+    destination: Array  # the checksum of the parameters, once the update has been added to them
+    start_value: Array  # the loss before the step
+    was_diverted: Array  # whether the update before had not reached its own destination
+
+    def has_data(self, checksum: Array) -> Array:
+        return self.data == checksum.astype(self.data.dtype)
+
+    def has_destination(self, checksum: Array) -> Array:
+        return self.destination == checksum.astype(self.destination.dtype)
+
+
+class ConjugateGradientState(NamedTuple):
+    """`value` and `grad` are of the updated parameters, and `status` is of the last update."""
+
     value: Array
     grad: Tree
     status: Array
@@ -41,31 +57,43 @@ class _Fields(NamedTuple):
     move: Step
     record: Record
 
-
-class ConjugateGradientState(_Fields):
-    """`value` and `grad` are of the updated parameters, and `status` is of the last update."""
-
-    __slots__ = ()
-
-    @property
-    def value(self) -> Array:  # type: ignore[override]
-        return as_read(self[0], self.grad)
-
-    @property
-    def checksum(self) -> Array:
-        """Of the loss's data. Checkpoints have no field for it, and `move.gd` is never read."""
-        return self.move.gd
-
     @property
     def message(self) -> str:
         """What the status means, and what to try. Read it outside `jit`."""
-        return explain(self.status, stepped=True)
+        return explain_update(self.status)
+
+    @property
+    def handover(self) -> Handover:
+        """Checkpoints have no fields for it, so it is kept in four that no update reads."""
+        return Handover(
+            data=self.move.gd,
+            destination=self.bearing.course.grad_norm,
+            start_value=self.record.first_norm,
+            was_diverted=self.bearing.course.last_change > 0,
+        )
+
+
+def with_handover(state: ConjugateGradientState, handover: Handover) -> ConjugateGradientState:
+    stored = Handover(*(number.astype(state.value.dtype) for number in handover))
+    course = state.bearing.course._replace(
+        grad_norm=stored.destination, last_change=stored.was_diverted
+    )
+    return state._replace(
+        move=state.move._replace(gd=stored.data),
+        bearing=state.bearing._replace(course=course),
+        record=state.record._replace(first_norm=stored.start_value),
+    )
 
 
 class ScaleByConjugateGradientState(NamedTuple):
     bearing: LastDirection
     iterations: Array
     position: Tree
+
+
+def nodes_of_type(kind: type, root: Tree) -> list[Any]:
+    is_of_kind = lambda node: isinstance(node, kind)
+    return list(filter(is_of_kind, jax.tree.leaves(root, is_leaf=is_of_kind)))
 
 
 def no_direction(method: Method, x: Tree) -> LastDirection:
@@ -100,7 +128,8 @@ def shaped_like(x: Tree, given: Tree, name: str) -> Tree:
     except (AssertionError, ValueError) as error:
         raise ValueError(
             f"{name} must have the structure and shapes of the parameters. Inside optax.masked or "
-            "optax.partition, pass mask_compatible_extra_args=True."
+            "optax.partition, pass mask_compatible_extra_args=True. Inside optax.flatten or "
+            "optax.selective_transform, leave grad out of the call to update."
         ) from error
     return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), given, x)
 

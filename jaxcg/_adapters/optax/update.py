@@ -1,173 +1,213 @@
 """One update of `conjugate_gradient`.
 
 It forms its direction first and searches afterwards, the other way round from `Method.step`,
-because the direction is built from the `updates` that a chain hands to it.
+because the direction is built from the `updates` that a chain hands to it. It has no stopping test.
+It searches until it has moved, or until so many searches have failed that it can go no further.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._adapters.optax import landing
-from jaxcg._adapters.optax.checksum import checksum
+from jaxcg._adapters.optax import chain, landing
+from jaxcg._adapters.optax.checksum import checksum, checksum_of_parameters
+from jaxcg._adapters.optax.inputs import Inputs, agree, checked, completed, slack_of
 from jaxcg._adapters.optax.state import (
     ConjugateGradientState,
+    Handover,
+    LastDirection,
     continue_from,
     packed,
     remember,
     shaped_like,
+    with_handover,
 )
-from jaxcg._base import manual, tree
+from jaxcg._base import tree
 from jaxcg._base.code import first_of
-from jaxcg._base.flow import Flow, only_if
+from jaxcg._base.flow import Flow, while_loop
 from jaxcg._base.tree import Tree
 from jaxcg._compile.precision import with_quick_products
 from jaxcg._core import record
 from jaxcg._core.run import stopping
 from jaxcg._core.run.iteration import measured_start
-from jaxcg._core.run.loop import check_if_stalled
-from jaxcg._core.run.stopping import NO_LIMITS, UNLIMITED
-from jaxcg._core.search.direction import can_search, first_memory, initial_direction
+from jaxcg._core.run.stopping import UNLIMITED
+from jaxcg._core.search.direction import as_first_direction, can_search, first_memory
 from jaxcg._core.search.line import search, take_step
-from jaxcg._core.spaces.box import Box
-from jaxcg._core.state import Direction, Point, State
+from jaxcg._core.state import Direction, Point, State, Step
 from jaxcg._core.status import Status, is_running
 from jaxcg._solve.bounds import Bounds
 from jaxcg._solve.given import Given
 from jaxcg._solve.method import Method
 from jaxcg._solve.problem import Problem, prepare
-
-JUMP = 4.0  # a gradient this many times the cached one belongs to another objective or point
-
-
-class Inputs(NamedTuple):
-    """What `update` was given for the parameters. The value and the gradient may be None."""
-
-    updates: Tree
-    value: Any
-    grad: Tree
+from jaxcg.restart import Reason
 
 
-def _agree(box: Box, x: Tree, now: Inputs | State, before: Inputs | State) -> Array:
-    """Whether two values and gradients could be those of one loss at `x`, but for rounding."""
-    dtype = tree.scalar_dtype(x)
-    level = now.value.astype(dtype)
-    tolerance = record.epsilon(x, now.value) ** record.SLACK * abs(level)
-    norm = lambda grad: tree.max_abs(box.projected_gradient(grad, x))
-    is_level = abs(level - before.value.astype(dtype)) <= tolerance
-    return is_level & (norm(now.grad) <= JUMP * norm(before.grad))
+class _Attempt(NamedTuple):
+    """An update between two of its searches."""
+
+    state: State  # its direction is that of the last search
+    step: Step  # along that direction
+    updates: Tree  # from which the next direction is built
+    previous: Tree  # from which the last one was
+    started: Array  # whether there is a last direction to continue from
+    is_stale: Array  # whether the chain made its updates from a stale gradient
+
+
+class _Changes(NamedTuple):
+    """What the checksums show to have changed since the last update."""
+
+    data: Array
+    params: Array  # whether they are not where that update sent them
+
+
+def _has(status: Array, wanted: Status) -> Array:
+    return status == wanted.value
+
+
+def _without_bounds_on(frozen: Tree, problem: Problem) -> Problem:
+    if not any(problem.box.limits):
+        return problem
+    box = problem.box.except_for(frozen)
+    return problem._replace(box=box, algorithm=dataclasses.replace(problem.algorithm, space=box))
 
 
 def _true_inputs(
-    problem: Problem, x: Tree, given: Inputs, old: ConjugateGradientState, new_data: Array
+    problem: Problem,
+    x: Tree,
+    given: Inputs,
+    held: Tree,
+    old: ConjugateGradientState,
+    changes: _Changes,
+    may_be_cached: bool,
 ) -> tuple[Inputs, Array, Array]:
-    """Those `given`, packed and made whole, and the gradients and values that this has taken.
+    """The inputs at `x`, whether those `given` were stale, and whether that took an evaluation.
 
-    A value that comes from the cache is stale if the loss or the parameters have changed. A search
-    would find that out. So it is checked here only if the data are new, or no search may follow.
+    A value from the cache is stale if the loss or the parameters have changed. A search would find
+    that out. So it is checked here only if a checksum has changed, or if no search may follow.
     """
-    objective, packing, box = problem.objective, problem.packing, problem.box
-    leaves = packing.unpack(problem.x)
-    updates = tree.conj(packing.pack(shaped_like(leaves, given.updates, "updates")))
-    if given.grad is None:
-        (value, _), grad = objective.with_grad(x)
-    else:
-        grad = packing.pack(shaped_like(leaves, given.grad, "grad"))
-        value = objective(x)[0] if given.value is None else given.value
-    value = jnp.asarray(value, jax.eval_shape(objective, x)[0].dtype).reshape(())
-    gradients = jnp.int32(given.grad is None)
-    values = jnp.int32(given.grad is not None and given.value is None)
-    found = Inputs(updates=box.finite(updates, x), value=value, grad=box.finite(grad, x))
-    if given.grad is None and not any(box.limits):
-        return found, gradients, values
-
+    box = problem.box
+    given = given._replace(updates=box.finite(given.updates, x), grad=box.finite(given.grad, x))
+    if not may_be_cached and not any(box.limits):
+        return given, jnp.array(False), jnp.array(False)
     is_outside = box.is_outside(problem.x)
-
-    def checked(old: Inputs) -> Inputs:
-        """While the `updates` hold, they are kept: an earlier member of the chain has made them."""
-        (value, _), grad = objective.with_grad(x)
-        new = Inputs(updates=box.finite(grad, x), value=value, grad=box.finite(grad, x))
-        return tree.where(_agree(box, x, new, old) & ~new_data & ~is_outside, old, new)
-
-    descends = tree.dot(box.free_gradient(found.grad, x), found.updates) > 0
+    descends = tree.dot(box.free_gradient(given.grad, x), given.updates) > 0
     may_stay = ~is_running(old.status) | ~descends
-    is_cached = (value.astype(old.value.dtype) == old.value) & (given.grad is not None)
-    in_doubt = is_outside | (is_cached & (new_data | may_stay))
-    return only_if(in_doubt, checked, found), gradients + in_doubt.astype(jnp.int32), values
+    is_cached = (given.value.astype(old.value.dtype) == old.value) & may_be_cached
+    in_doubt = is_outside | (is_cached & (changes.data | changes.params | may_stay))
+    return *checked(problem, x, given, held, in_doubt, changes.data | is_outside), in_doubt
 
 
-def _is_stuck(state: ConjugateGradientState) -> Array:
-    """Whether so many searches have failed that another, on the same data, is of no use."""
-    return (state.status == Status.NO_PROGRESS.value) & (state.record.failures >= record.MOST_TRIES)
+def _resumed(
+    problem: Problem,
+    x: Tree,
+    inputs: Inputs,
+    old: ConjugateGradientState,
+    last: LastDirection,
+    changes: _Changes,
+) -> tuple[State, Step]:
+    """The state from which to search, and the step that has led to it."""
+    algorithm, box = problem.algorithm, problem.box
+    level = inputs.value.astype(tree.scalar_dtype(x))
+    norm = tree.max_abs(box.projected_gradient(inputs.updates, x))
+    is_same = agree(box, x, inputs, Inputs(None, old.value, problem.packing.pack(old.grad)))
 
-
-def _resume(
-    problem: Problem, given: Inputs, old: ConjugateGradientState, new_data: Array
-) -> tuple[State, Direction, Array]:
-    """The state from which to search, its direction, and whether it has ended as it did before."""
-    algorithm, packing, box = problem.algorithm, problem.packing, problem.box
-    last = packed(old.bearing, packing)
-    x = landing.intended(box, problem.x, tree.scale(old.move.step, last.direction))
-    given, gradients, values = _true_inputs(problem, x, given, old, new_data)
-    level = given.value.astype(tree.scalar_dtype(x))
-    norm = tree.max_abs(box.projected_gradient(given.grad, x))
-
-    # The batch may have changed, or a later member of the chain may have altered the last step.
-    same = _agree(box, x, given, Inputs(None, old.value, packing.pack(old.grad)))
-    step = old.move._replace(bend=jnp.where(same, old.move.bend, 1))
-    has_converged = same & ~new_data & (old.status == Status.CONVERGED.value)
-    is_stuck = same & ~new_data & _is_stuck(old)
-
-    here = Point(x=x, grad=given.updates, iterations=old.iterations)
-    conjugate, memory = continue_from(algorithm, last, step, here)
-    begins = ~last.started & (old.iterations == 0)
-    budget = jnp.where(begins, UNLIMITED, 0)
-    start = here._replace(grad=given.grad)
-    start, spent = measured_start(algorithm, problem.objective, start, given.value, budget, Flow())
-    started = first_memory(algorithm, memory, start._replace(grad=given.updates))
-    memory = tree.where(begins, started, memory)
-    slope = tree.slope(given.grad, conjugate.vector, conjugate.scalars.unit)
-    usable = can_search(slope, algorithm.searcher.generalized)
-
-    def afresh() -> tuple[Direction, Array]:
-        direction = initial_direction(algorithm, memory, x, level, given.updates, Flow())
-        return direction, tree.slope(given.grad, direction.vector, direction.scalars.unit)
-
-    typed = lambda branch: lambda: manual.vary(branch(), manual.varying(x))
-    continued = typed(lambda: (conjugate, slope))
-    direction, slope = lax.cond(last.started & usable, continued, typed(afresh))
+    # An optimizer that could go no further stays put until its problem changes.
+    has_ended = _has(old.status, Status.NO_PROGRESS)
+    is_unfrozen = chain.has_fewer_zeros(inputs.updates, last.previous)
+    stays_put = has_ended & is_same & ~(changes.data | changes.params | is_unfrozen)
     status = stopping.initial_status(
         valid=algorithm.valid,
-        finite=jnp.isfinite(level) & jnp.isfinite(slope),
-        stationary=(norm == 0) | has_converged,
+        finite=jnp.isfinite(level) & tree.all_finite((inputs.grad, inputs.updates)),
+        stationary=(norm == 0) | stays_put,
     )
+
+    begins = ~last.started & (old.iterations == 0)
+    budget = jnp.where(begins & is_running(status), UNLIMITED, 0)
+    start = Point(x=x, grad=inputs.grad, iterations=old.iterations)
+    start, spent = measured_start(algorithm, problem.objective, start, inputs.value, budget, Flow())
+    first = first_memory(algorithm, last.pairs, start._replace(grad=inputs.updates))
+
+    fresh_record = record.begin(level, tree.max_abs(box.projected_gradient(inputs.grad, x)))
     state = State(
         x=x,
-        value=given.value,
-        grad=given.grad,
+        value=inputs.value,
+        grad=inputs.grad,
         aux=None,
-        direction=direction.vector,
-        status=_stalled_if((~usable & (slope >= 0)) | is_stuck, status),
+        direction=last.direction,
+        status=status,
         iterations=old.iterations,
-        gradient_evaluations=old.gradient_evaluations + gradients + spent,
-        value_evaluations=old.value_evaluations + values,
-        course=direction.scalars._replace(gd=slope),
-        record=tree.where(same, old.record, record.begin(level, norm)),
-        pairs=memory,
+        gradient_evaluations=old.gradient_evaluations + spent,
+        value_evaluations=old.value_evaluations,
+        course=last.course,
+        record=tree.where(is_same & last.started, old.record, fresh_record),
+        pairs=tree.where(begins, first, last.pairs),
     )
-    return state, direction, has_converged | is_stuck
+    step = old.move._replace(
+        bend=jnp.where(is_same, old.move.bend, 1), failed=old.move.failed | ~last.started
+    )
+    return state, step
 
 
-def _without_a_stale_record(box: Box, state: State, before: State, moved: Array) -> State:
-    """A search that finds nothing evaluates its start again, which shows up a stale value."""
-    was_stale = is_running(before.status) & ~moved & ~_agree(box, state.x, state, before)
-    was_stale &= jnp.isfinite(state.value)
-    afresh = record.begin(state.value.astype(state.record.noise.dtype), state.course.grad_norm)
-    return state._replace(
-        status=first_of((was_stale, Status.RUNNING), otherwise=state.status),
-        record=tree.where(was_stale, afresh, state.record),
+def _misled_if(climbed: Array, state: State, step: Step) -> tuple[State, Step]:
+    """A step that has raised the loss counts as a second failed search, so the metric restarts."""
+    reason = first_of((climbed, Reason.FAILED_SEARCH), otherwise=state.course.reason)
+    state = state._replace(course=state.course._replace(reason=reason))
+    return state, step._replace(step=jnp.where(climbed, 0, step.step), failed=step.failed | climbed)
+
+
+def _aimed(problem: Problem, held: Tree, now: _Attempt) -> State:
+    """The state with its next direction, and with the slope of the loss along that."""
+    algorithm, state = problem.algorithm, now.state
+    last = LastDirection(now.previous, state.direction, state.course, state.pairs, now.started)
+    here = Point(x=state.x, grad=now.updates, iterations=state.iterations)
+    direction, memory = continue_from(algorithm, last, now.step, here)
+    level = state.value.astype(tree.scalar_dtype(state.x))
+    first = as_first_direction(algorithm, direction, state.x, level, Flow())
+    course = tree.where(now.started, direction.scalars, first.scalars)
+    vector = tree.without(held, direction.vector)
+    slope = tree.slope(state.grad, vector, course.unit)
+    return state._replace(direction=vector, course=course._replace(gd=slope), pairs=memory)
+
+
+def _attempt(problem: Problem, held: Tree, now: _Attempt) -> _Attempt:
+    """Form a direction and search along it. If it is not downhill, the search fails at no cost."""
+    algorithm = problem.algorithm
+    before = _aimed(problem, held, now)
+    limit = jnp.where(can_search(before.course.gd, algorithm.searcher.generalized), UNLIMITED, 0)
+    found = search(algorithm, problem.objective, before, limit, Flow())
+    outcome = found.outcome._replace(room=jnp.int32(UNLIMITED))
+    state, step, taken = take_step(algorithm, before, found, Flow())
+    state = stopping.after_search(algorithm, state._replace(direction=taken.vector), outcome)
+
+    # A search that finds nothing evaluates its start again, which shows up a stale value.
+    may_be_stale = ~now.is_stale & ~outcome.moved & jnp.isfinite(state.value)
+    is_stale = may_be_stale & ~agree(problem.box, state.x, state, before)
+    afresh = record.begin(state.value.astype(step.step.dtype), state.course.grad_norm)
+    state = state._replace(
+        status=first_of((is_stale, Status.RUNNING), otherwise=state.status),
+        record=tree.where(is_stale, afresh, state.record),
+    )
+    return _Attempt(
+        state=state,
+        step=step,
+        updates=tree.where(is_stale, tree.without(held, state.grad), now.updates),
+        previous=now.updates,
+        started=jnp.array(True),
+        is_stale=now.is_stale | is_stale,
+    )
+
+
+def _final_status(status: Array, is_early: Array, is_opposed: Array, falls_short: Array) -> Array:
+    """`is_early` says that the next update may move, even if this one has ended the run."""
+    has_ended = _has(status, Status.NO_PROGRESS) | _has(status, Status.CONVERGED)
+    return first_of(
+        (has_ended & is_early, Status.RUNNING),
+        (has_ended & is_opposed, Status.CHAIN_CONFLICT),
+        (has_ended, Status.NO_PROGRESS),
+        (is_running(status) & falls_short, Status.CHAIN_CONFLICT),
+        otherwise=status,
     )
 
 
@@ -181,43 +221,69 @@ def one_update(
     old: ConjugateGradientState,
 ) -> tuple[Tree, ConjugateGradientState]:
     x = shaped_like(old.grad, x, "params")
+    given = given.shaped_like(x)
     problem = prepare(method, user, x, bounds, old.bearing.pairs, by_cost=False)
-    algorithm, objective = problem.algorithm, problem.objective
-    params, packing, box = problem.x, problem.packing, problem.box
-    data = checksum(objective.constants).astype(old.move.gd.dtype)
-    before, direction, has_ended = _resume(problem, given, old, new_data=data != old.checksum)
+    params, packing = problem.x, problem.packing
+    last = packed(old.bearing, packing)
+    has_grad = given.grad is not None
 
-    found = search(algorithm, objective, before, UNLIMITED, Flow())
-    moved = found.outcome.moved
-    state, step, taken = take_step(algorithm, before, found, Flow())
-    state = stopping.after_search(algorithm, state, found.outcome)
-    state = state._replace(
-        record=tree.where(is_running(before.status), state.record, before.record)
+    # 1. Find what the chain holds still, and what has changed since the last update.
+    handed = completed(problem, given)
+    frozen, held = chain.zeros_in(handed.updates, handed.grad, last.direction)
+    problem = _without_bounds_on(frozen, problem)
+    data = checksum(problem.objective.constants)
+    changes = _Changes(
+        data=~old.handover.has_data(data),
+        params=~old.handover.has_destination(checksum_of_parameters(x)) & (old.iterations > 0),
     )
-    searched = state._replace(status=_stalled_if(~moved, state.status))
-    searched = _without_a_stale_record(box, searched, before, moved)
-    state = check_if_stalled(problem.solver(NO_LIMITS, searched.x), objective, searched, ~has_ended)
 
-    updates = tree.where(moved, tree.scale(step.step, taken.vector), tree.zeros_like(params))
-    updates = tree.add(updates, tree.subtract(state.x, searched.x))  # a check may leave a plateau
-    updates = landing.update_to(box, updates, params, state.x)
-    updates = tree.where(algorithm.valid, updates, tree.zeros_like(params))
-    early = landing.misses_a_bound(box, params, updates, state.x)
-    early &= state.status == Status.CONVERGED.value
-    goes_on = moved & is_running(searched.status)
+    # 2. Take up the run at the point where the last update meant to land.
+    x = landing.intended(problem.box, params, tree.scale(old.move.step, last.direction))
+    inputs, is_stale, was_checked = _true_inputs(problem, x, handed, held, old, changes, has_grad)
+    state, step = _resumed(problem, x, inputs, old, last, changes)
+    start_value = inputs.value.astype(old.value.dtype)
+    slack = slack_of(x, inputs.value) + old.record.noise
+    altered = chain.alteration(old, start_value, slack, changes.params, changes.data)
+    state, step = _misled_if(altered.climbed, state, step)
+
+    # 3. Search until the point moves or the run ends.
+    has_moved = lambda now: now.state.iterations > old.iterations
+    end = while_loop(
+        lambda now: is_running(now.state.status) & ~has_moved(now),
+        lambda now: _attempt(problem, held, now),
+        _Attempt(state, step, inputs.updates, last.previous, last.started, is_stale),
+    )
+    state = end.state
+    step = end.step._replace(step=jnp.where(has_moved(end), end.step.step, 0))
+
+    # 4. Hand on the step as an update to the parameters.
+    zeros = tree.zeros_like(params)
+    updates = tree.where(has_moved(end), tree.scale(step.step, state.direction), zeros)
+    updates = landing.update_to(problem.box, updates, params, state.x)
+    updates = tree.once(tree.where(problem.algorithm.valid, updates, zeros))
+
+    # 5. Store the state, with its status.
+    hid_a_slope = end.is_stale & chain.has_fewer_zeros(state.grad, handed.grad)
+    is_early = hid_a_slope | landing.misses_a_bound(problem.box, params, updates, state.x)
+    # A gradient of our own may differ from the user's by rounding, and so in sign at a minimum.
+    is_opposed = chain.opposes(inputs.updates, inputs.grad) & has_grad
+    direction = Direction(grad=end.updates, vector=state.direction, scalars=state.course)
+    gradients = was_checked.astype(jnp.int32) + int(not has_grad)
     new = ConjugateGradientState(
-        value=state.value.astype(tree.scalar_dtype(params)),
+        value=state.value.astype(old.value.dtype),
         grad=packing.unpack(state.grad),
-        status=first_of((early, Status.RUNNING), otherwise=state.status),
+        status=_final_status(state.status, is_early, is_opposed, altered.falls_short),
         iterations=state.iterations,
-        gradient_evaluations=state.gradient_evaluations,
-        value_evaluations=state.value_evaluations,
-        bearing=remember(direction._replace(vector=taken.vector), state.pairs, goes_on, packing),
-        move=step._replace(gd=data),
+        gradient_evaluations=state.gradient_evaluations + gradients,
+        value_evaluations=state.value_evaluations + int(has_grad and given.value is None),
+        bearing=remember(direction, state.pairs, is_running(state.status), packing),
+        move=step,
         record=state.record,
     )
-    return packing.unpack(updates), new
-
-
-def _stalled_if(stuck: Array, status: Array) -> Array:
-    return first_of((is_running(status) & stuck, Status.NO_PROGRESS), otherwise=status)
+    handover = Handover(
+        data=data,
+        destination=checksum_of_parameters(packing.unpack(tree.add(params, updates))),
+        start_value=start_value,
+        was_diverted=changes.params,
+    )
+    return packing.unpack(updates), with_handover(new, handover)

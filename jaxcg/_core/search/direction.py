@@ -99,12 +99,24 @@ def initial_direction(
 ) -> Direction:
     """Steepest descent, with a first step for a run that knows nothing of the curvature."""
     direction = steepest_descent(algorithm, memory, x, grad)
+    return as_first_direction(algorithm, direction, x, value, flow)
+
+
+def as_first_direction(
+    algorithm: Algorithm, direction: Direction, x: Tree, value: Array, flow: Flow
+) -> Direction:
+    """A `direction` of steepest descent, with the scalars of the first one in a run."""
     gg = direction.scalars.gg
     unit = direction.scalars.unit
     sizes = tree.max_abs(x), tree.max_abs(direction.vector)
     guess = flow.scalars(_first_guess, *sizes, value, gg, unit)
-    guess = algorithm.metric.first_step(guess, x, algorithm.space.free_gradient(grad, x), gg, unit)
-    return direction._replace(scalars=direction.scalars._replace(guess=guess))
+    grad = algorithm.space.free_gradient(direction.grad, x)
+    scalars = direction.scalars._replace(
+        guess=algorithm.metric.first_step(guess, x, grad, gg, unit),
+        reason=jnp.int32(Reason.NONE),
+        last_change=jnp.zeros_like(gg),
+    )
+    return direction._replace(scalars=scalars)
 
 
 def expected_gain(algorithm: Algorithm, state: State) -> Array:

@@ -61,6 +61,15 @@ class Box(Space):
         far = jnp.full_like(flatten(x), jnp.inf)
         return flatten(self.retract(unflatten(-far, x))), flatten(self.retract(unflatten(far, x)))
 
+    def except_for(self, mask: Tree) -> "Box":
+        """The box with no bounds on the variables where `mask` holds."""
+
+        def of_leaf(lo: Array, up: Array, mask: Array) -> tuple[Array, Array]:
+            return jnp.where(mask, -jnp.inf, lo), jnp.where(mask, jnp.inf, up)
+
+        rows = zip(self.limits, jax.tree.leaves(mask), strict=True)
+        return Box([None if pair is None else of_leaf(*pair, mask) for pair, mask in rows])
+
     def is_outside(self, x: Tree) -> Array:
         return self.anywhere(lambda lo, up, x: (x < lo) | (x > up), x)
 
