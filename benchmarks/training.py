@@ -1,8 +1,6 @@
 """Training small networks with no options. Name some of models, first, level, clock, batches.
 
-models: `jaxcg.optimizer()` against optax's L-BFGS on models with normalisation, attention,
-    recurrence and embeddings, in float32: the time to its loss, and the loss on held-out data.
-first: the time to trace and compile one step of training, and to take one.
+models and first: see `benchmarks.updates`, which also runs alone and needs no other minimiser.
 level: evaluations and time of `minimize` to 2% above the loss that optax's L-BFGS has after 2,000
     evaluations, in float64.
 clock: the loss of `jaxcg.optimizer()` after the time of 1,000 steps of L-BFGS or 10 s at most, in

@@ -1,4 +1,11 @@
-"""Races the manual's training loop against the same loop with optax's L-BFGS, in float32."""
+"""Races the manual's training loop against the same loop with optax's L-BFGS, in float32.
+
+Name some of models, first. It runs on whatever device JAX finds.
+
+models: the time to L-BFGS's training loss, and the loss on held-out data, on models with
+    normalisation, attention, recurrence and embeddings.
+first: the time to trace and compile one step of training, and to take one.
+"""
 
 import functools
 import sys
@@ -11,7 +18,7 @@ import numpy as np
 import optax
 
 import jaxcg
-from benchmarks import architectures, networks
+from benchmarks import architectures, networks, table
 from benchmarks.timing import race
 
 UPDATES = 300
@@ -93,10 +100,10 @@ def outcomes(task):
         yield Outcome(needed[name], seconds, seconds + loops[name].compiling, held_out, *curve[-1])
 
 
-def models(tasks=architectures.TASKS):
+def models():
     """Each figure is the median over the seeds. A ratio has the worst seed in brackets."""
     lines = []
-    for name, make in tasks.items():
+    for name, make in architectures.TASKS.items():
         with jax.default_matmul_precision(None if jax.default_backend() == "cpu" else "highest"):
             found = np.array([list(outcomes(make(seed))) for seed in SEEDS])
         theirs, ours = (Outcome(*row) for row in np.median(found, 0))
@@ -140,3 +147,8 @@ def first():
         )
         print(*lines[-1], file=sys.stderr)
     return ["model", "L-BFGS compiles in", "jaxcg's ratio", "its update", "jaxcg's ratio"], lines
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["models", "first"]:
+        print(table.markdown(*globals()[part]()), end="\n\n", flush=True)

@@ -1,5 +1,6 @@
 """Every test runs on four CPU devices, in x64, under JAX's strictest checks.
 
+With `--gpu` they run on the GPU instead, and those that are marked `cpu` are skipped.
 The examples and the manual run in processes of their own, with JAX's defaults.
 """
 
@@ -22,6 +23,23 @@ if jax.__version_info__ < (0, 12):
     jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run on an NVIDIA GPU, and not on CPUs")
+
+
+def pytest_configure(config):
+    """The environment passes the choice on to the processes that some tests start."""
+    platforms = "cuda,cpu" if config.getoption("--gpu") else "cpu"
+    os.environ["JAX_PLATFORMS"] = platforms
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # so that processes can share a GPU
+    jax.config.update("jax_platforms", platforms)
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--gpu") and item.get_closest_marker("cpu"):
+        pytest.skip("it needs four CPU devices, or tests what only a CPU does")
 
 
 def pytest_collection_finish():

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import sizes
-from jaxcg._base.tree import Tree
+from jaxcg._base.tree import Tree, once
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -53,6 +53,7 @@ def _cut(shapes: Shapes, block: Array) -> list[Array]:
     gathers XLA compiles the like layers of a network once, and not once each.
     """
     counts = collections.Counter(shapes)
+    block = once(block)
 
     def leaf(start: int, shape: tuple[int, ...]) -> Array:
         size = math.prod(shape)
@@ -86,7 +87,7 @@ class Packing:
         def block(group: tuple[int, ...]) -> Any:
             if len(group) == 1:
                 return leaves[group[0]]
-            return jnp.concatenate([jnp.ravel(leaves[i]) for i in group])
+            return once(jnp.concatenate([jnp.ravel(leaves[i]) for i in group]))
 
         return [block(group) for group in self.groups]
 
@@ -113,6 +114,11 @@ def packing_for(x: Tree) -> Packing:
         return Packing()
     shapes = tuple(leaf.shape for leaf in leaves)
     return Packing(structure, shapes, tuple(map(tuple, groups.values())))
+
+
+def usual_packing(x: Tree) -> Packing:
+    """That of `packing_for`, unless it would join leaves that may be sharded."""
+    return Packing() if may_be_sharded(x) else packing_for(x)
 
 
 def packing_in_order(x: Tree) -> Packing:

@@ -1,7 +1,8 @@
 """Puts the axes of a convolution in the order that XLA's fast CPU kernel takes.
 
 XLA does that itself only outside loops and branches. Inside a line search, the convolutions of a
-gradient would otherwise run up to ten times slower. `python -m benchmarks.training models` shows it.
+gradient would otherwise run up to ten times slower, as the residual network in
+`python -m benchmarks.training first` shows.
 """
 
 from typing import Any

@@ -104,7 +104,9 @@ class FullFactor(NamedTuple):
         return _along(self.root, stack, axis)
 
     def times_adjoint(self, stack: Array, axis: int) -> Array:
-        return _along(self.root.conj().mT, stack, axis)
+        axes = tuple(range(stack.ndim))
+        rows_first = 0, axis, stack.ndim
+        return contract(self.root.conj(), rows_first, stack, axes, _renumbered(axes, axis))
 
     def times_inverse(self, stack: Array, axis: int) -> Array:
         return _along(self.inverse, stack, axis)
@@ -152,7 +154,7 @@ def learned_together(
     for group in groups.values():
         joined = lambda *leaves: jnp.concatenate(leaves)
         factor, error = jax.tree.map(joined, *((factors[i], errors[i]) for i in group))
-        leaves, structure = jax.tree.flatten(factor.learned(error, rate, forgets))
+        leaves, structure = jax.tree.flatten(tree.once(factor.learned(error, rate, forgets)))
         pieces = (lax.split(leaf, [len(errors[i]) for i in group]) for leaf in leaves)
         found |= dict(
             zip(

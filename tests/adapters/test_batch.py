@@ -63,6 +63,7 @@ def test_axes_trees_and_carried_leaves():
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_it_uses_every_device_and_compiles_once():
     assert len(fits(PENALTIES[:36]).x.devices()) == 4
     with Compilations() as compilations:
@@ -73,6 +74,7 @@ def test_it_uses_every_device_and_compiles_once():
 
 @pytest.mark.long
 @pytest.mark.parametrize("chunk", [None, 3])
+@pytest.mark.cpu
 def test_threads_share_out_a_batch_on_one_device(chunk, monkeypatch, capsys):
     monkeypatch.setattr(chunks, "_cores", lambda: 3)
     on_cores = mock.Mock(wraps=chunks.on_cores)

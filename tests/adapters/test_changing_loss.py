@@ -66,13 +66,15 @@ def test_it_reports_the_loss_and_reaches_the_new_minimum(name, change, steps_bef
     assert (later.status, later.value_evaluations) == (state.status, state.value_evaluations)
 
 
-def test_new_data_that_make_a_maximum_of_the_minimum():
-    fun = lambda p, sign: jnp.sum(p**4 + sign * p**2)
+def test_new_data_with_the_same_value_and_gradient_are_searched_again():
+    """No step is possible under the first data, which are infinite everywhere but at the start."""
+    fun = lambda p, wall: jnp.sum((p - 1) ** 2) + jnp.where(p.any(), wall, 0)
     optimizer, p = jaxcg.optimizer(), jnp.zeros(2)
     state = optimizer.init(p)
-    for sign in jnp.array([1.0] * 2 + [-1.0] * 20):
-        value, grad = jax.value_and_grad(fun)(p, sign)
-        extra = {"value": value, "grad": grad, "value_fn": fun, "sign": sign}
+    for wall in jnp.array([jnp.inf] * 2 + [0.0] * 20):
+        value, grad = jax.value_and_grad(fun)(p, wall)
+        extra = {"value": value, "grad": grad, "value_fn": fun, "wall": wall}
         updates, state = optimizer.update(grad, state, p, **extra)
         p = optax.apply_updates(p, updates)
-    assert_close(abs(p), np.full(2, 0.5**0.5), 1e-6)
+        assert wall == 0 or state.status == Status.NO_PROGRESS
+    assert_close(p, np.ones(2), 1e-6)

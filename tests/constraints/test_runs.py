@@ -198,6 +198,7 @@ def test_many_variables_need_only_products_with_the_jacobian():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_each_device_of_a_shard_map_with_a_progress_bar(capsys):
     def solve(total):
         equality = lambda x: x.sum() - total[0]

@@ -187,7 +187,7 @@ def test_a_stepped_run_ends_on_the_same_bounds(entry):
         box = lower, np.nextafter(upper, np.inf)
         exact = scipy.optimize.lsq_linear(root, np.linalg.solve(root.T, b), box, "bvls").x
         x, status = entry(x0, (matrix, b), lower=lower, upper=upper)
-        assert status == Status.CONVERGED
+        assert status == (Status.CONVERGED if entry is by_step else Status.NO_PROGRESS)
         assert_close(x, exact, 1e-6)
         on_a_bound = np.minimum(exact - lower, upper - exact) < 1e-9
         assert (((x == lower) | (x == upper)) == on_a_bound).all()

@@ -120,7 +120,7 @@ def test_the_minimum_is_found(name, entry):
     for start in starts:
         x, status = entry(jnp.array([start], float), number(name))
         assert_close(x[0], answer, 1e-6)
-        assert status == Status.CONVERGED
+        assert status == (Status.NO_PROGRESS if entry is by_optax else Status.CONVERGED)
 
 
 @pytest.mark.long

@@ -132,6 +132,7 @@ def test_spins_from_a_random_start_end_in_a_minimum_in_float32():
 
 @pytest.mark.long
 @pytest.mark.newest
+@pytest.mark.cpu
 def test_steps_batches_and_sharded_frames():
     state = Method().init(trace, START[:, 0], retract=unit)
     while state.status == Status.RUNNING:

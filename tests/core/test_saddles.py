@@ -5,7 +5,6 @@ import collections
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import jaxcg
@@ -107,15 +106,14 @@ def test_a_stepped_run_leaves_a_maximum(method):
     assert last.status == Status.CONVERGED
     assert_close(last.value, -2.25)
 
-    optimizer = jaxcg.conjugate_gradient(method, value_fn=double_well)
-    step = jax.jit(lambda x, state: optimizer.update(jax.grad(double_well)(x), state, x))
-    x = jnp.zeros(1)
-    state = optimizer.init(x)
-    for _ in range(40):
-        updates, state = step(x, state)
-        x = optax.apply_updates(x, updates)
-    assert state.status == Status.CONVERGED
-    assert_close(double_well(x), -2.25)
+
+@pytest.mark.long
+def test_an_optimizer_claims_nothing_of_a_maximum_and_refers_to_minimize():
+    optimizer, x = jaxcg.optimizer(value_fn=double_well), jnp.zeros(1)
+    updates, state = optimizer.update(jax.grad(double_well)(x), optimizer.init(x), x)
+    assert (updates, state.status) == (0, Status.NO_PROGRESS)
+    assert "normal end" in state.message and "minimize(loss, params)" in state.message
+    assert_close(jaxcg.minimize(double_well, x).value, -2.25)
 
 
 def test_a_papers_method_stops_and_says_why():

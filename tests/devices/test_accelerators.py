@@ -12,6 +12,7 @@ from jax import lax
 import jaxcg
 from jaxcg import Status
 from jaxcg._base import ranges
+from jaxcg._compile.precision import with_quick_products
 from tests import units
 from tests.common import assert_close, regression, ridge, ridge_solution, rosenbrock
 from tests.devices.rounding import rounded_products
@@ -146,6 +147,34 @@ def trained(x):
     return optimizer.update(x, optimizer.init(x), x)
 
 
+def test_a_gpu_gets_no_small_product_of_kronecker_factors_to_tune():
+    factors = r"dot_general.*tensor<\dx30x30xf32>"
+    x = np.ones((30, 30), "float32")
+    assert re.search(factors, exported(trained, x, platform="cpu"))
+    assert not re.search(factors, exported(trained, x, platform="cuda"))
+
+
+@pytest.mark.newest
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="an older JAX is not given this form")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dimension_numbers": ("NCHW", "OIHW", "NCHW"), "rhs_dilation": (1, 2)},
+        {"dimension_numbers": ("NHWC", "HWIO", "NHWC"), "feature_group_count": 2},
+    ],
+)
+def test_convolutions_are_canonical_on_a_cpu_and_give_the_same_gradient(options):
+    groups = options.get("feature_group_count", 1)
+    operands = _RNG.normal(size=(3, 6, 7, 6)), _RNG.normal(size=(2, 6, 3, 2 * groups))
+    convolve = lambda pair: lax.conv_general_dilated(*pair, (2, 1), "SAME", **options)
+    gradient = jax.grad(lambda pair: jnp.sum(jnp.sin(convolve(pair))))
+    assert_close(jax.jit(with_quick_products(gradient))(operands), gradient(operands), 1e-10)
+    for platform in ("cpu", "cuda"):
+        text = exported(with_quick_products(gradient), operands, platform=platform)
+        orders = set(re.findall(r"dim_numbers = (.*?), window", text))
+        assert (orders == {"[b, 0, 1, f]x[0, 1, i, o]->[b, 0, 1, f]"}) == (platform == "cpu")
+
+
 PROGRAMS = {
     "a derivative": (
         jax.grad(lambda c: jaxcg.minimize(lambda x: rosenbrock(x - c), np.zeros(3), lower=-1).x[0]),
@@ -183,6 +212,7 @@ def test_fits_in_float64_are_right_within_the_range_of_float32(monkeypatch, leni
     assert set(outcomes) == {"right"}
 
 
+@pytest.mark.cpu
 def test_scipy_method_works_on_the_first_cpu_whatever_the_default_device(monkeypatch):
     import scipy.optimize
 

@@ -11,7 +11,7 @@ import jaxcg
 from jaxcg import Method, linesearch, precondition
 from tests.common import assert_close, quick_then_slow, regression, ridge, ridge_solution
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.cpu]
 FEATURES, TARGETS = regression(n=3)
 PENALTIES = np.array([0.1, 0.5, 2.0, 30.0])
 solutions = jax.vmap(lambda penalty: ridge_solution(penalty, FEATURES, TARGETS))

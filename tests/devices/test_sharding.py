@@ -12,6 +12,7 @@ import jaxcg
 from jaxcg import Method, precondition
 from tests.common import assert_close, regression, ridge, ridge_solution
 
+pytestmark = pytest.mark.cpu
 DATA = regression(rows=64)
 
 

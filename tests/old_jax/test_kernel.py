@@ -17,6 +17,8 @@ if jax.__version_info__ >= (0, 12):
 
 from jaxcg._old_jax import grouping, simple  # noqa: E402
 
+pytestmark = pytest.mark.cpu
+
 
 @pytest.fixture
 def however_short(monkeypatch):

@@ -42,6 +42,10 @@ CHECKS = {  # a pattern for numbers in the output, and what must hold of them
     "learn_beta": (r"problems (\S+)", lambda n: n[-1] < n[0] - 0.05),
     "train_nnx": (r"accuracy (\S+)", lambda n: n[0] > 0.95),
     "train_state": (r"accuracy (\S+)", lambda n: n[0] > 0.95),
+    "train_transformer": (
+        r"loss ([\d.]+)|([\d.]+)%",
+        lambda n: max(n[-3:-1]) < 0.03 and n[-1] > 95,
+    ),
     "train_equinox": (r"error (\S+)", lambda n: n[0] < 0.005),
     "denoise": (r"CONVERGED in (\d+)|([\d.]+) dB", lambda n: n[5] < n[1] and n[6] > n[0] + 2),
     "deconvolve": (r"([\d.]+) dB|CONVERGED, with (\d+)", lambda n: n[0] < n[1] < n[2] and n[3] > 5),
@@ -51,8 +55,15 @@ CHECKS = {  # a pattern for numbers in the output, and what must hold of them
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=() if path.stem == "train_transformer" else pytest.mark.slow)
+        for path in sorted(ROOT.glob("examples/*.py"))
+    ],
+    ids=lambda path: path.stem,
+)
 def test_example(path):
     pattern, holds = CHECKS[path.stem]
     output = run(path)

@@ -9,11 +9,11 @@ import pytest
 import scipy.optimize
 
 import jaxcg
-from benchmarks import jobs
+from benchmarks import architectures, jobs
 from benchmarks.jobs import layers, network
 from jaxcg import linesearch, methods
 from jaxcg._base.packing import packing_for
-from jaxcg.precondition import Automatic, Kronecker, LimitedMemory
+from jaxcg.precondition import Automatic, Kronecker, LimitedMemory, _contraction
 from jaxcg.precondition._stacking import Permutation, Stacking, stacking_for
 from tests.common import assert_close, quick_then_slow, random_system, states_of
 
@@ -189,6 +189,51 @@ def test_a_network_succeeds_only_once_it_has_ceased_to_gain_and_its_weights_stay
     assert judged.success
     assert judged.value < min(1e-6, endless.value + 1e-10 * loss(x0))
     assert max(abs(leaf).max() for leaf in jax.tree.leaves(endless.x)) < 300
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("lenient")
+def test_the_gain_of_a_normalisation_does_not_run_away_from_weight_decay():
+    """SciPy's L-BFGS is the peer. Without a hold on it, the gain reaches a thousand."""
+    task = architectures.normalised_classifier()
+    ours = jaxcg.minimize(task.loss, task.params, gtol=0, max_iterations=300)
+    vector, unravel = jax.flatten_util.ravel_pytree(task.params)
+    both = jax.jit(jax.value_and_grad(lambda x: task.loss(unravel(x.astype(vector.dtype)))))
+    options = {"maxiter": 300, "ftol": 0, "gtol": 0}
+    theirs = scipy.optimize.minimize(both, vector, jac=True, method="L-BFGS-B", options=options)
+    assert ours.value < theirs.fun
+    assert task.held_out(ours.x) < 2 * task.held_out(unravel(theirs.x.astype(vector.dtype)))
+    assert abs(ours.x["params"]["layers_1"]["scale"]).max() < 100
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("size", [1e-2, 1, 1e2])
+def test_a_vector_is_not_held_back_by_its_units(size):
+    matrix, target = random_system(2, n=40, condition=1000)
+
+    def fun(x):
+        error = x["vector"] / size - target
+        return two_sided(x["matrix"]) / 300 + error @ matrix @ error / 300
+
+    x0 = {"matrix": np.zeros((12, 9)), "vector": np.zeros(40)}
+    result = jaxcg.minimize(fun, x0, method=METHOD, gtol=0, max_iterations=150)
+    assert_close(result.x["vector"] / size, target, 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_form_of_a_product_for_a_gpu_is_that_of_numpy(dtype, monkeypatch):
+    as_a_gpu = lambda *operands, cuda, **_: cuda(*operands)
+    monkeypatch.setattr(_contraction.lax, "platform_dependent", as_a_gpu)
+    rng = np.random.default_rng(0)
+    draw = lambda *shape: rng.normal(size=(*shape, np.dtype(dtype).itemsize // 8)).view(dtype)[
+        ..., 0
+    ]
+    stack, matrices = draw(2, 3, 4, 5), draw(2, 4, 4)
+    for given in [
+        (matrices, (0, 4, 2), stack, (0, 1, 2, 3), (0, 1, 4, 3)),
+        (stack, (0, 1, 2, 3), stack.conj(), (0, 4, 2, 3), (0, 1, 4)),
+    ]:
+        assert_close(_contraction.contract.__wrapped__(*given), np.einsum(*given), 1e-12)
 
 
 def name_for(fun, x0, **options):

@@ -247,6 +247,7 @@ def test_an_objective_with_no_second_derivative_is_named():
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_the_transfer_guard_and_the_default_device_are_respected():
     fun = lambda x, c: jnp.sum((x - c) ** 2)
     x0 = jnp.zeros((8, 2))

@@ -13,7 +13,7 @@ from jaxcg._adapters.optax.loss import with_loss, with_zeros
 from jaxcg._adapters.optax.state import ConjugateGradientState, Handover, nodes_of_type, shaped_like
 from jaxcg._base import variables
 from jaxcg._base.flow import only_if
-from jaxcg._base.packing import Packing
+from jaxcg._base.packing import usual_packing
 from jaxcg._base.tree import Tree
 from jaxcg._compile.objective import trace_objective, with_gradient
 from jaxcg._compile.precision import with_quick_products
@@ -37,22 +37,28 @@ def _cached_or_fresh(
     user: Given, x: Tree, value: Array, grad: Tree, handover: Handover
 ) -> tuple[Array, Tree]:
     x = shaped_like(grad, x, "params")
-    objective = with_gradient(trace_objective(user.objective, x, user.data), x, Packing())
+    packing = usual_packing(x)  # as in an update, so that XLA compiles the loss once for both
+    packed = packing.pack(x)
+    objective = with_gradient(trace_objective(user.objective, x, user.data), packed, packing)
     has_same_data = handover.has_data(checksum(objective.constants))
     is_same_point = handover.has_destination(checksum_of_parameters(x))
     is_valid = jnp.isfinite(value) & has_same_data & is_same_point
 
     def evaluate(_: Any) -> tuple[Array, Tree]:
-        (value, _), grad = objective.with_grad(x)
+        (value, _), grad = objective.with_grad(packed)
         return value, grad
 
-    value = value.astype(jax.eval_shape(objective, x)[0].dtype)
-    return only_if(~is_valid, evaluate, (value, grad))
+    value = value.astype(jax.eval_shape(objective, packed)[0].dtype)
+    value, grad = only_if(~is_valid, evaluate, (value, packing.pack(grad)))
+    return value, packing.unpack(grad)
 
 
 def _holds_all_of(state: ConjugateGradientState, params: Tree) -> bool:
     """A wrapper may have masked some of the parameters, or laid them out in another way."""
-    layout = lambda tree: jax.tree.structure(tree, is_leaf=lambda node: node is None)
+
+    def layout(tree: Tree) -> Any:
+        return jax.tree.structure(tree, is_leaf=lambda node: node is None)
+
     if layout(state.grad) != layout(params):
         return False
     x, _ = variables.split_like(state.grad, params)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import tree
-from jaxcg._base.packing import may_be_sharded, packing_for
+from jaxcg._base.packing import usual_packing
 from jaxcg._base.pseudorandom import FACTORS, mixed
 from jaxcg._base.tree import Tree
 
@@ -39,4 +39,4 @@ def checksum(data: Tree) -> Array:
 
 def checksum_of_parameters(x: Tree) -> Array:
     """Small leaves are joined first, so that the program does not grow with their number."""
-    return checksum(x if may_be_sharded(x) else packing_for(x).pack(x))
+    return checksum(usual_packing(x).pack(x))
