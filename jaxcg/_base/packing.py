@@ -50,7 +50,8 @@ def _cut(shapes: Shapes, block: Array) -> list[Array]:
     """The leaves of a block. Where many share a shape they are gathered, and otherwise sliced.
 
     The offset of a slice is part of the code that reads it, and that of a gather is data. So with
-    gathers XLA compiles the like layers of a network once, and not once each.
+    gathers XLA compiles the like layers of a network once, and not once each. The block is worked
+    out first, so that every copy of the objective in a program has the same kernels.
     """
     counts = collections.Counter(shapes)
     block = once(block)

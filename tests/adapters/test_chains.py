@@ -106,6 +106,19 @@ def test_kronecker_factors_spread_no_step_to_the_frozen_entries_of_a_matrix(sinc
 
 
 @pytest.mark.long
+def test_the_direction_alone_drops_the_momentum_of_a_leaf_that_has_been_frozen():
+    optimizer = optax.chain(
+        optax.conditionally_transform(optax.freeze(FIXED), lambda step: step >= 2),
+        jaxcg.scale_by_conjugate_gradient(jaxcg.Method(restart=jaxcg.restart.Never())),
+        optax.scale(-1),
+        optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
+    )
+    points, _ = history(optimizer, loss, START, 6)
+    assert (points["fixed"][1:] == points["fixed"][1]).all()
+    assert loss(last(points)) < jax.vmap(loss)(points)[1]
+
+
+@pytest.mark.long
 def test_a_leaf_that_is_unfrozen_after_the_end_is_trained():
     at_first = optax.conditionally_transform(optax.freeze(FIXED), lambda step: step < 60)
     points, statuses = history(optax.chain(at_first, jaxcg.optimizer()), loss, START, 120)
@@ -265,6 +278,14 @@ def test_lookahead_takes_the_loss_when_it_is_built():
     assert_close(found.slow, SOLUTION, 1e-6)
     with pytest.raises(TypeError, match="needs value_fn(.|\n)*lookahead"):
         without_keywords(around(jaxcg.optimizer()), params, 1)
+
+
+@pytest.mark.long
+def test_a_wrapper_that_blends_states_is_refused():
+    optimizer = optax.contrib.sam(jaxcg.optimizer(value_fn=loss), optax.sgd(0.01))
+    _, state = optimizer.update(START, optimizer.init(START), START)
+    with pytest.raises(TypeError, match="sam.*reset_state"):
+        optimizer.update(START, state, START)
 
 
 @pytest.mark.long

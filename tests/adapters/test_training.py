@@ -59,6 +59,7 @@ def test_the_checksum_sees_a_change_in_data_of_any_kind():
         others = [data[::-1], data.at[7, 1].set(data[7, 1] == 0), data.T.reshape(data.shape)]
         assert checksum([data]) == checksum([data.copy()])
         assert len({float(checksum([one])) for one in (data, *others)}) == 4
+    assert checksum([jnp.array(1.7e9)]) != checksum([jnp.array(1.7e9 + 1)])
     assert checksum([jax.random.key(0)]) != checksum([jax.random.key(1)])
     assert checksum([jnp.array(1j)]) != checksum([jnp.array(2j)])
     assert checksum([jnp.ones(2), jnp.zeros(2)]) != checksum([jnp.zeros(2), jnp.ones(2)])

@@ -10,7 +10,13 @@ from jax import Array
 
 from jaxcg._adapters.optax.checksum import checksum, checksum_of_parameters
 from jaxcg._adapters.optax.loss import with_loss, with_zeros
-from jaxcg._adapters.optax.state import ConjugateGradientState, Handover, nodes_of_type, shaped_like
+from jaxcg._adapters.optax.state import (
+    ConjugateGradientState,
+    Handover,
+    is_laid_out_like,
+    nodes_of_type,
+    shaped_like,
+)
 from jaxcg._base import variables
 from jaxcg._base.flow import only_if
 from jaxcg._base.packing import usual_packing
@@ -53,19 +59,6 @@ def _cached_or_fresh(
     return value, packing.unpack(grad)
 
 
-def _holds_all_of(state: ConjugateGradientState, params: Tree) -> bool:
-    """A wrapper may have masked some of the parameters, or laid them out in another way."""
-
-    def layout(tree: Tree) -> Any:
-        return jax.tree.structure(tree, is_leaf=lambda node: node is None)
-
-    if layout(state.grad) != layout(params):
-        return False
-    x, _ = variables.split_like(state.grad, params)
-    shapes = lambda tree: [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-    return shapes(x) == shapes(state.grad)
-
-
 def value_and_grad_from_state(fun: Callable[..., Array]) -> Callable[..., tuple[Array, Tree]]:
     """Like `jax.value_and_grad(fun)`, but reuses the last evaluation that the optimizer made.
 
@@ -101,7 +94,7 @@ def value_and_grad_from_state(fun: Callable[..., Array]) -> Callable[..., tuple[
         if nodes_of_type(ConjugateGradientState, nodes_of_type(optax.MultiStepsState, state)):
             raise ValueError(_MULTI_STEPS)
         own = states[0]
-        if not _holds_all_of(own, params):
+        if not is_laid_out_like(own.grad, params):
             return jax.value_and_grad(fun)(params, *args, **kwargs)
         x, carried = variables.split_like(own.grad, params)
         use = lambda user: call_compiled(

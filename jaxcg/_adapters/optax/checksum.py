@@ -20,6 +20,9 @@ def _words(array: Array) -> Array:
         array = jax.random.key_data(array)
     if jnp.iscomplexobj(array):
         return _words(array.real) ^ mixed(_words(array.imag))
+    if array.dtype == jnp.float64:
+        high = lax.reduce_precision(array, exponent_bits=8, mantissa_bits=23)
+        return _words(high.astype(jnp.float32)) ^ mixed(_words((array - high).astype(jnp.float32)))
     if jnp.issubdtype(array.dtype, jnp.floating):
         return lax.bitcast_convert_type(array.astype(jnp.float32), jnp.int32)
     return array.astype(jnp.int32)

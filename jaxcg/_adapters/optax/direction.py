@@ -5,9 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+from jaxcg._adapters.optax.chain import zeros_in
 from jaxcg._adapters.optax.state import (
     ScaleByConjugateGradientState,
     continue_from,
+    is_laid_out_like,
     no_direction,
     packed,
     remember,
@@ -24,7 +26,7 @@ from jaxcg._solve.problem import algorithm_for
 
 @with_quick_products
 def _scale(
-    method: Method, updates: Tree, x: Tree, old: ScaleByConjugateGradientState
+    method: Method, updates: Tree, grad: Tree, x: Tree, old: ScaleByConjugateGradientState
 ) -> tuple[Tree, ScaleByConjugateGradientState]:
     algorithm, packing, _ = algorithm_for(method, old.position, None, None, old.bearing.pairs)
     last = packed(old.bearing, packing)
@@ -41,6 +43,9 @@ def _scale(
     taken = Step(step=step, gd=one, bend=one, failed=~last.started)
     here = Point(x=packing.pack(x), grad=given, iterations=old.iterations)
     direction, memory = continue_from(algorithm, last, taken, here)
+    grad = given if grad is None else packing.pack(grad)
+    held = zeros_in(given, grad, last.direction).held
+    direction = direction._replace(vector=tree.without(held, direction.vector))
     new = ScaleByConjugateGradientState(
         bearing=remember(direction, memory, jnp.array(True), packing),
         iterations=old.iterations + 1,
@@ -65,11 +70,13 @@ def scale_by_conjugate_gradient(method: Method = Method()) -> optax.GradientTran
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **_: Any
+        updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **_: Any
     ) -> tuple[Tree, ScaleByConjugateGradientState]:
         given, carried = variables.split_like(state.position, updates)
         x = None if params is None else variables.split_like(state.position, params)[0]
-        scaled, state = call_compiled(_scale, method, given, x, state)
+        has_grad = is_laid_out_like(state.position, grad)
+        grad = variables.split_like(state.position, grad)[0] if has_grad else None
+        scaled, state = call_compiled(_scale, method, given, grad, x, state)
         return variables.merge(scaled, carried), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -28,13 +28,18 @@ _USAGE = """conjugate_gradient needs {}. Call it as
     updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
 
 or, where no keywords can be passed, build it with conjugate_gradient(value_fn=loss). optax's
-lookahead, sam and split_real_and_imaginary pass no keywords on."""
+lookahead and split_real_and_imaginary pass no keywords on."""
 
 _MASKED = (
     "Inside optax.masked, optax.partition or optax.selective_transform, value_fn is given only the "
     "parameters that jaxcg trains, with an optax.MaskedNode in the place of each other one. It "
     "must fill those in, as the manual's recipe for partition shows. To hold them still, it is "
     "simpler to use optax.chain(optax.freeze(mask), jaxcg.optimizer())."
+)
+_BLENDED = (
+    "The flags in the optimizer's state have become numbers. optax.contrib.sam does that, and so "
+    "does optax.lookahead with reset_state=True, since they blend two states by arithmetic. Leave "
+    "reset_state off, and put the perturbation of sam inside the loss."
 )
 
 
@@ -118,6 +123,8 @@ def conjugate_gradient(
         loss = own_value_fn if value_fn is None else value_fn
         if loss is None or params is None:
             raise TypeError(_USAGE.format("value_fn" if loss is None else "params"))
+        if jnp.result_type(state.bearing.started) != jnp.bool_:
+            raise TypeError(_BLENDED)
         x, carried = variables.split_like(state.grad, params)
         bounds = read_bounds(lower, upper, x, carried)
         if has_aux and isinstance(value, tuple):

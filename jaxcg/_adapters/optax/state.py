@@ -120,6 +120,18 @@ def remember(direction: Direction, memory: Any, started: Array, packing: Packing
     )
 
 
+def is_laid_out_like(x: Tree, given: Tree) -> bool:
+    """Whether `given` has the variables `x`. A wrapper may have masked or flattened one of them."""
+
+    def layout(root: Tree) -> Any:
+        return jax.tree.structure(root, is_leaf=lambda node: node is None)
+
+    if given is None or layout(x) != layout(given):
+        return False
+    shapes = lambda root: [jnp.shape(leaf) for leaf in jax.tree.leaves(root)]
+    return shapes(variables.split_like(x, given)[0]) == shapes(x)
+
+
 def shaped_like(x: Tree, given: Tree, name: str) -> Tree:
     """The leaves of `given` that belong to the variables `x`, in their dtypes."""
     try:
