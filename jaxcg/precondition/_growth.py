@@ -1,14 +1,15 @@
-"""Holds the scale of a vector in a Kronecker metric, while it grows at the expense of a matrix.
+"""Slows a bias or a gain that grows while a weight matrix shrinks, under the Kronecker metric.
 
 Weight decay is usually put on a network's matrices alone. If a normalisation has a gain, the loss
 then has no minimum: it falls for ever as the gain grows and the next matrix shrinks. A metric that
-is free of units follows that valley at a constant relative rate. The gain reaches a thousand within
-a few hundred steps, the decay ceases to have any effect, and training becomes slow and unstable.
+learns a scale for each leaf follows that valley at a constant relative rate. The gain reaches a
+thousand within a few hundred steps, the decay ceases to have any effect, and training becomes slow.
 
-So the relative rate of the k-th step along such a valley is held to about `k^-1.4`. If a vector has
-gone faster, its scale is divided by the excess. The first steps are almost free, and the rates have
-a finite sum. A vector that grows while no matrix shrinks, such as a bias on its way to the offset
-of raw data, is not held at all. A fixed limit on the scales would hold that one too.
+So the relative rate of the k-th step along such a valley is limited to about `k^-1.4`. If a vector
+has gone faster, its scale is divided by the excess. The first steps are almost free, and the limits
+have a finite sum. We cannot tell which matrix belongs to a gain, so the one that shrinks fastest
+stands for it. While no matrix shrinks, a vector may grow as fast as it likes, as a bias must to
+reach the offset of raw data. A fixed limit on the vectors' scales would slow that bias too.
 """
 
 from collections.abc import Sequence
@@ -29,17 +30,18 @@ def _means(stack: Array) -> Array:
     return jnp.mean(stack, tuple(range(1, stack.ndim)))
 
 
-def _growth(x: Array, step: Array, least_square: Array | float) -> Array:
-    """`x·s / x·x` for each member of a stack, which is the share by which `s` lengthens it."""
-    return tree.ratio(_means((x.conj() * step).real), _means(tree.squared(x)) + least_square)
+def _growth(x: Array, step: Array, added_square: Array | float) -> Array:
+    """`mean(x s) / (mean(x²) + added_square)`, the share by which the step `s` lengthens `x`."""
+    return tree.ratio(_means((x.conj() * step).real), _means(tree.squared(x)) + added_square)
 
 
 def excesses(
     blocks: Sequence[Block], x: list[Array], step: list[Array], length: Array, count: Array
 ) -> list[Array | float]:
-    """The factor, of one or more, by which each member of each block has gone faster than it may.
+    """For each leaf of each block, the factor by which it has grown too fast, or one.
 
-    `x` and `step` are stacks, and `length * step` is the step number `count`, which has led to `x`.
+    `x` and `step` have an array for each block, in which its leaves are stacked on the first axis.
+    `length * step` has led to `x`, and `count` is its number since the metric last started afresh.
     A vector's entries count as at least as large as the typical entry of a matrix, so a bias that
     starts at zero is free to reach that size.
     """

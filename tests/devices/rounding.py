@@ -30,7 +30,7 @@ def rounded_products(bits):
     jax.clear_caches()
     product.bind = rounding(product.bind)
     try:
-        with mock.patch.object(precision, "_unmarked", lambda jaxpr: jaxpr):
+        with mock.patch.object(precision, "_for_a_cpu", lambda jaxpr: jaxpr):
             yield
     finally:
         del product.bind

@@ -27,9 +27,9 @@ from jaxcg._compile.programs import call_compiled
 from jaxcg._solve.given import Given
 
 _NO_STATE = (
-    "This state holds none of jaxcg.optimizer or jaxcg.conjugate_gradient. Pass what their init or "
-    "update returned, or the state of a chain that has them. For optax's own line searches, use "
-    "optax.value_and_grad_from_state."
+    "This state contains no state of jaxcg.optimizer or jaxcg.conjugate_gradient. Pass what their "
+    "init or update returned, or the state of a chain that has them. For optax's own line "
+    "searches, use optax.value_and_grad_from_state."
 )
 _MULTI_STEPS = (
     "jaxcg cannot run inside optax.MultiSteps, which hands on the mean gradient of several batches "

@@ -15,7 +15,8 @@ from jaxcg._base import tree
 from jaxcg._base.tree import Tree
 from jaxcg._core.status import Status
 
-# Of the decrease that the search found. Below this share, a trust region would shrink too.
+# An altered step must keep this share of the decrease that the search found. It is the usual ratio
+# below which a trust region shrinks.
 FAIR_SHARE = 0.25
 
 
@@ -27,7 +28,7 @@ class Zeros(NamedTuple):
 
 
 def zeros_in(updates: Tree, grad: Tree, last_direction: Tree) -> Zeros:
-    """A chain that has put a zero in the place of any slope is taken to mean all of its zeros.
+    """If the chain has zeroed any nonzero entry of the gradient, every zero counts as frozen.
 
     Otherwise a zero may be the gradient's own. A variable that is moving then goes on, as CG needs
     it to. One that is at rest stays so, since it may be frozen and have no slope just now.

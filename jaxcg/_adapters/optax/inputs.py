@@ -52,8 +52,10 @@ def agree(box: Box, x: Tree, now: Inputs | State, before: Inputs | State) -> Arr
     """Whether two values and gradients could be those of one loss at `x`, but for rounding."""
     dtype = tree.scalar_dtype(x)
     norm = lambda grad: tree.max_abs(box.projected_gradient(grad, x))
-    is_level = abs(now.value.astype(dtype) - before.value.astype(dtype)) <= slack_of(x, now.value)
-    return is_level & (norm(now.grad) <= JUMP * norm(before.grad))
+    values_match = abs(now.value.astype(dtype) - before.value.astype(dtype)) <= slack_of(
+        x, now.value
+    )
+    return values_match & (norm(now.grad) <= JUMP * norm(before.grad))
 
 
 def checked(

@@ -66,8 +66,8 @@ def conjugate_gradient(
     computed if they are left out. The state has `status`, `iterations` and the counts of
     evaluations, and serves `value_and_grad_from_state`.
 
-    A parameter for which the chain hands on zeros, as `optax.freeze` does, is not moved. There is
-    no stopping test, so the status is never `CONVERGED`: it is `NO_PROGRESS` once no step lowers
+    A parameter whose gradient an earlier member zeroes, as `optax.freeze` does, is not moved. There
+    is no stopping test, so the status is never `CONVERGED`: it is `NO_PROGRESS` once no step lowers
     the loss.
 
     Args:

@@ -30,7 +30,7 @@ class Changes(NamedTuple):
     """What the checksums show to have changed since the last update."""
 
     data: Array
-    params: Array  # whether they are not where that update sent them
+    params: Array  # whether they were diverted, and are not where that update sent them
 
 
 def true_inputs(
@@ -110,8 +110,11 @@ def resumed(
     return state, step
 
 
-def misled_if(climbed: Array, state: State, step: Step) -> tuple[State, Step]:
-    """A step that has raised the loss counts as a second failed search, so the metric restarts."""
+def restarted_if(climbed: Array, state: State, step: Step) -> tuple[State, Step]:
+    """Restart the direction and the metric if the last step has raised the loss.
+
+    A metric starts afresh after two failed searches in a row, so the step is recorded as those.
+    """
     reason = first_of((climbed, Reason.FAILED_SEARCH), otherwise=state.course.reason)
     state = state._replace(course=state.course._replace(reason=reason))
     return state, step._replace(step=jnp.where(climbed, 0, step.step), failed=step.failed | climbed)

@@ -28,14 +28,14 @@ class Attempt(NamedTuple):
     """An update between two of its searches."""
 
     state: State  # its direction is that of the last search
-    step: Step  # along that direction
-    updates: Tree  # from which the next direction is built
-    previous: Tree  # from which the last one was
+    step: Step  # the step that was taken along that direction
+    updates: Tree  # the chain's updates, from which the next direction is built
+    previous: Tree  # those from which the last direction was built
     started: Array  # whether there is a last direction to continue from
     is_stale: Array  # whether the chain made its updates from a stale gradient
 
 
-def _aimed(problem: Problem, held: Tree, now: Attempt) -> State:
+def _with_next_direction(problem: Problem, held: Tree, now: Attempt) -> State:
     """The state with its next direction, and with the slope of the loss along that."""
     algorithm, state = problem.algorithm, now.state
     last = LastDirection(now.previous, state.direction, state.course, state.pairs, now.started)
@@ -52,7 +52,7 @@ def _aimed(problem: Problem, held: Tree, now: Attempt) -> State:
 def _attempt(problem: Problem, held: Tree, now: Attempt) -> Attempt:
     """Form a direction and search along it. If it is not downhill, the search fails at no cost."""
     algorithm = problem.algorithm
-    before = _aimed(problem, held, now)
+    before = _with_next_direction(problem, held, now)
     limit = jnp.where(can_search(before.course.gd, algorithm.searcher.generalized), UNLIMITED, 0)
     found = search(algorithm, problem.objective, before, limit, Flow())
     outcome = found.outcome._replace(room=jnp.int32(UNLIMITED))  # that limit was not the user's

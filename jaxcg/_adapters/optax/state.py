@@ -45,7 +45,11 @@ class Handover(NamedTuple):
 
 
 class ConjugateGradientState(NamedTuple):
-    """`value` and `grad` are of the updated parameters, and `status` is of the last update."""
+    """`value` and `grad` are of the updated parameters, and `status` is of the last update.
+
+    `bearing` holds the last direction and what the preconditioner has learned, `move` the last
+    step, and `record` the progress so far.
+    """
 
     value: Array
     grad: Tree

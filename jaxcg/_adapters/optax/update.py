@@ -13,7 +13,7 @@ from jax import Array
 from jaxcg._adapters.optax import chain, landing
 from jaxcg._adapters.optax.checksum import checksum, checksum_of_parameters
 from jaxcg._adapters.optax.inputs import Inputs, completed, slack_of
-from jaxcg._adapters.optax.resume import Changes, misled_if, resumed, true_inputs
+from jaxcg._adapters.optax.resume import Changes, restarted_if, resumed, true_inputs
 from jaxcg._adapters.optax.searches import Attempt, until_it_moves
 from jaxcg._adapters.optax.state import (
     ConjugateGradientState,
@@ -42,11 +42,13 @@ def _without_bounds_on(frozen: Tree, problem: Problem) -> Problem:
     return problem._replace(box=box, algorithm=dataclasses.replace(problem.algorithm, space=box))
 
 
-def _final_status(status: Array, is_early: Array, is_opposed: Array, falls_short: Array) -> Array:
-    """`is_early` says that the next update may move, even if this one has ended the run."""
+def _final_status(
+    status: Array, may_move_next: Array, is_opposed: Array, falls_short: Array
+) -> Array:
+    """`may_move_next` says that the next update may move, even if this one has ended the run."""
     has_ended = (status == Status.NO_PROGRESS.value) | (status == Status.CONVERGED.value)
     return first_of(
-        (has_ended & is_early, Status.RUNNING),
+        (has_ended & may_move_next, Status.RUNNING),
         (has_ended & is_opposed, Status.CHAIN_CONFLICT),
         (has_ended, Status.NO_PROGRESS),
         (is_running(status) & falls_short, Status.CHAIN_CONFLICT),
@@ -71,8 +73,8 @@ def one_update(
     has_grad = given.grad is not None
 
     # 1. Find what the chain holds still, and what has changed since the last update.
-    handed = completed(problem, given)
-    frozen, held = chain.zeros_in(handed.updates, handed.grad, last.direction)
+    unchecked = completed(problem, given)
+    frozen, held = chain.zeros_in(unchecked.updates, unchecked.grad, last.direction)
     problem = _without_bounds_on(frozen, problem)
     data = checksum(problem.objective.constants)
     changes = Changes(
@@ -82,12 +84,12 @@ def one_update(
 
     # 2. Take up the run at the point where the last update meant to land.
     x = landing.intended(problem.box, params, tree.scale(old.move.step, last.direction))
-    inputs, is_stale, was_checked = true_inputs(problem, x, handed, held, old, changes, has_grad)
+    inputs, is_stale, was_checked = true_inputs(problem, x, unchecked, held, old, changes, has_grad)
     state, step = resumed(problem, x, inputs, old, last, changes)
     start_value = inputs.value.astype(old.value.dtype)
     slack = slack_of(x, inputs.value) + old.record.noise
     altered = chain.alteration(old, start_value, slack, changes.params, changes.data)
-    state, step = misled_if(altered.climbed, state, step)
+    state, step = restarted_if(altered.climbed, state, step)
 
     # 3. Search until the point moves or the run ends.
     first = Attempt(state, step, inputs.updates, last.previous, last.started, is_stale)
@@ -103,8 +105,9 @@ def one_update(
     updates = tree.once(tree.where(problem.algorithm.valid, updates, zeros))
 
     # 5. Store the state, with its status.
-    hid_a_slope = end.is_stale & chain.has_fewer_zeros(state.grad, handed.grad)
-    is_early = hid_a_slope | landing.misses_a_bound(problem.box, params, updates, state.x)
+    # A variable that was held for a zero in a stale gradient may turn out to have a slope.
+    has_new_slope = end.is_stale & chain.has_fewer_zeros(state.grad, unchecked.grad)
+    may_move_next = has_new_slope | landing.misses_a_bound(problem.box, params, updates, state.x)
     # A gradient of our own may differ from the user's by rounding, and so in sign at a minimum.
     is_opposed = chain.opposes(inputs.updates, inputs.grad) & has_grad
     direction = Direction(grad=end.updates, vector=state.direction, scalars=state.course)
@@ -112,7 +115,7 @@ def one_update(
     new = ConjugateGradientState(
         value=state.value.astype(old.value.dtype),
         grad=packing.unpack(state.grad),
-        status=_final_status(state.status, is_early, is_opposed, altered.falls_short),
+        status=_final_status(state.status, may_move_next, is_opposed, altered.falls_short),
         iterations=state.iterations,
         gradient_evaluations=state.gradient_evaluations + gradients,
         value_evaluations=state.value_evaluations + int(has_grad and given.value is None),
