@@ -1,7 +1,6 @@
 """Checks jaxcg on whatever device JAX finds, in float32, and races its peers there.
 
 It needs optimistix, and takes a few minutes. On a CPU the largest jobs are cut down.
-Please send us the tables that it prints.
 """
 
 import functools

@@ -29,7 +29,8 @@ START = {"value": jnp.zeros(3), "grad": jnp.ones(2)}
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("transform", [lambda function, **_: function, jax.jit])
+@pytest.mark.newest
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_it_evaluates_only_at_the_start(transform, dtype):
     data = np.linspace(1, 2, 3, dtype=dtype)
