@@ -1,6 +1,6 @@
 """Races the manual's training loop against the same loop with optax's L-BFGS, in float32.
 
-Name some of models, first. It runs on whatever device JAX finds.
+Name some of first, models. It runs on whatever device JAX finds.
 
 models: the time to L-BFGS's training loss, and the loss on held-out data, on models with
     normalisation, attention, recurrence and embeddings.
@@ -8,6 +8,7 @@ first: the time to trace and compile one step of training, and to take one.
 """
 
 import functools
+import multiprocessing
 import sys
 import time
 from typing import NamedTuple
@@ -127,21 +128,31 @@ def models():
     return ["model", *to_the_level, "last training loss", "last held-out loss", "its ratio"], lines
 
 
+FIRST = {"autoencoder": networks.autoencoder, "square Poisson": networks.square_poisson}
+FIRST |= architectures.TASKS
+
+
+def _first_times(rival, name):
+    """The seconds to compile a step, and to take one."""
+    loss, *_, params = FIRST[name]()
+    loop = Loop(rival, loss, params)
+    return loop.compiling, race({"": functools.partial(loop.run, 50)})[""] / 50
+
+
 def first():
-    """The times are the least of two tries."""
-    makers = {"autoencoder": networks.autoencoder, "square Poisson": networks.square_poisson}
+    """Each time is from a new process, since XLA remembers the kernels that it has tuned."""
     lines = []
-    for name, make in (makers | architectures.TASKS).items():
-        loss, *_, params = make()
-        tries = [{rival: Loop(rival, loss, params) for rival in RIVALS} for _ in range(2)]
-        compiling = {rival: min(loops[rival].compiling for loops in tries) for rival in RIVALS}
-        running = race({rival: functools.partial(loop.run, 50) for rival, loop in tries[0].items()})
+    for name in FIRST:
+        compiling, running = {}, {}
+        for rival in RIVALS:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                compiling[rival], running[rival] = pool.apply(_first_times, (rival, name))
         lines.append(
             [
                 name,
                 f"{compiling['L-BFGS']:.1f} s",
                 f"{compiling['jaxcg'] / compiling['L-BFGS']:.2f}",
-                f"{1e3 * running['L-BFGS'] / 50:.2f} ms",
+                f"{1e3 * running['L-BFGS']:.2f} ms",
                 f"{running['jaxcg'] / running['L-BFGS']:.2f}",
             ]
         )
@@ -150,5 +161,5 @@ def first():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["models", "first"]:
+    for part in sys.argv[1:] or ["first", "models"]:
         print(table.markdown(*globals()[part]()), end="\n\n", flush=True)

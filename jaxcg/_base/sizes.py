@@ -1,4 +1,4 @@
-"""The sizes at which the work is arranged differently. The figures are from timings on a CPU.
+"""The sizes at which the work is arranged differently. Most figures are from timings on a CPU.
 
 A size chooses a metric, a layout in memory, or how to measure and for how long. None switches off a
 test of convergence, though among many variables its answer is less sure.

@@ -70,6 +70,7 @@ def test_example(path):
     assert holds([float(match[match.lastindex]) for match in re.finditer(pattern, output)]), output
 
 
+@pytest.mark.cpu
 def test_a_default_solve_works_in_eight_vectors():
     """It is here since on an older JAX the other tests turn off XLA's optimisations.
 
